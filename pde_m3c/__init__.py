@@ -1,0 +1,1 @@
+"""Marginal MAP estimation for linear inverse problems."""

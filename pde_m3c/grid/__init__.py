@@ -1,0 +1,1 @@
+"""Adapters on regular grids. None of them needs DOLFINx."""

@@ -1,0 +1,1 @@
+"""Readers, problem files, stored results and pictures."""

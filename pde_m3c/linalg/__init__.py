@@ -1,0 +1,1 @@
+"""Block solvers, preconditioners, random probes and the split of work over ranks."""

@@ -1,0 +1,120 @@
+"""The split of work over ranks: a group shares a mesh, and the groups share the columns."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pde_m3c.errors import InputError, SolveError
+from pde_m3c.linalg.arrays import Array, whole_number
+from pde_m3c.linalg.launch import start_mpi, world
+
+
+@cache
+def mesh_comm(ranks_per_mesh: int = 1) -> Any:
+    """The communicator to build a mesh on, so that `ranks_per_mesh` ranks share each copy."""
+    mpi = start_mpi()
+    size = mpi.COMM_WORLD.size
+    if size % whole_number(ranks_per_mesh, "ranks per mesh"):
+        raise InputError(f"{ranks_per_mesh} ranks per mesh does not divide the {size} rank(s)")
+    if ranks_per_mesh == 1:
+        return mpi.COMM_SELF
+    return mpi.COMM_WORLD.Split(mpi.COMM_WORLD.rank // ranks_per_mesh)
+
+
+def is_root() -> bool:
+    """Whether this is the rank that prints and writes."""
+    return world() is None or world().rank == 0
+
+
+def from_root[T](value: T) -> T:
+    """The root's `value`, on every rank."""
+    return value if world() is None else world().bcast(value)
+
+
+def on_root[T](task: Callable[[], T]) -> T:
+    """Run `task` on the root; every rank gets its result or its `InputError` or `OSError`."""
+    outcome: Any = None
+    if is_root():
+        try:
+            outcome = task()
+        except (InputError, OSError) as error:
+            outcome = error
+    outcome = from_root(outcome)
+    if isinstance(outcome, InputError | OSError):
+        raise outcome
+    return outcome
+
+
+def sum_over(comm: Any, values: Array) -> Array:
+    """The sum of `values` over the ranks of `comm`, which may be None."""
+    if comm is None or comm.size == 1:
+        return values
+    total = np.empty(np.shape(values))
+    comm.Allreduce(np.ascontiguousarray(values, dtype=float), total)
+    return total
+
+
+class Team:
+    """All ranks, in groups that each hold one copy of the unknowns.
+
+    `comm` is this rank's group, or None where a rank holds all the unknowns by itself.
+    """
+
+    def __init__(self, comm: Any = None) -> None:
+        self._world = world()
+        self._working = False
+        self.leads = comm is None or comm.rank == 0
+        self.group, self.groups = 0, 1
+        if self._world is not None:
+            leader = self._world.rank if comm is None else comm.bcast(self._world.rank)
+            leaders = sorted(set(self._world.allgather(leader)))
+            self.group, self.groups = leaders.index(leader), len(leaders)
+
+    def share[T](
+        self,
+        work: Callable[[slice], T],
+        columns: int,
+        width: int,
+        prepare: Callable[[], None] = lambda: None,
+    ) -> list[T]:
+        """`work` on slices of at most `width` of the `columns`; all results, in order.
+
+        `prepare` runs in every group, with or without columns, so that factorizations happen
+        side by side. A `SolveError` in one group is raised in all. A call from inside `work`
+        stays in its group.
+        """
+        if self._working or self.groups == 1:
+            prepare()
+            return [work(part) for part in _slices(0, columns, width)]
+        outcome: list[T] | SolveError
+        self._working = True
+        try:
+            prepare()
+            outcome = [work(part) for part in self.my_slices(columns, width)]
+        except SolveError as error:
+            outcome = error
+        finally:
+            self._working = False
+        results: list[T] = []
+        for part in self._world.allgather(outcome if self.leads else []):
+            if isinstance(part, SolveError):
+                raise part
+            results += part
+        return results
+
+    def my_slices(self, columns: int, width: int) -> list[slice]:
+        """This group's part of the columns, in slices of at most `width`."""
+        first, last = (-(-columns * g // self.groups) for g in (self.group, self.group + 1))
+        return _slices(first, last, width)
+
+    def sum_over_groups(self, values: Array) -> Array:
+        """The sum of `values`, which are the same within a group, taking each group once."""
+        return sum_over(self._world, values if self.leads else np.zeros_like(values))
+
+
+def _slices(first: int, last: int, width: int) -> list[slice]:
+    count = -(-(last - first) // width)
+    edges = [first + (last - first) * part // max(count, 1) for part in range(count + 1)]
+    return [slice(edges[part], edges[part + 1]) for part in range(count)]

@@ -1,0 +1,1 @@
+"""The estimators and the posterior. They see operators only."""

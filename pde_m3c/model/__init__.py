@@ -1,0 +1,1 @@
+"""Parameters, noise, the operator contracts, the problem and its Ψ."""

@@ -1,0 +1,127 @@
+"""The contract of a forward model A(θ), and the wrapper that makes a matrix one."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pde_m3c.errors import InputError
+from pde_m3c.linalg.arrays import Array, real_array
+from pde_m3c.model.parameter import Parameter, parameters_among
+from pde_m3c.model.space import Space
+
+
+class ForwardModel(ABC):
+    """A linear map from n unknowns to m data. Define `apply` and `adjoint`.
+
+    Every attribute that is a `Parameter` is estimated, as `forward.<attribute>`, and its current
+    value is passed to each method as a keyword argument of that name. Blocks have one vector in
+    each column. Raise `SolveError` where a θ cannot be solved for.
+
+    Attributes:
+        shape: (m, n), if the model knows it.
+        space: Where the unknowns live, if the model knows it. On a split mesh a block of
+            unknowns holds this rank's rows, and a block of data is whole on every rank.
+    """
+
+    shape: tuple[int, int] | None = None
+    space: Space | None = None
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters to estimate, by name."""
+        return parameters_among(vars(self))
+
+    @abstractmethod
+    def apply(self, x: Array, /, **values: Any) -> Array:
+        """A x, from shape (n, k) to (m, k)."""
+
+    @abstractmethod
+    def adjoint(self, y: Array, /, **values: Any) -> Array:
+        """Aᵀ y, the Euclidean transpose, from shape (m, k) to (n, k)."""
+
+    def gradient(self, y: Array, x: Array, /, **values: Any) -> dict[str, Array]:
+        """yᵢᵀ (∂A/∂θ) xᵢ for each column i, by parameter: shape (k,), or (size, k) for a vector.
+
+        Parameters that are left out get finite differences.
+        """
+        return {}
+
+    def offset(self, /, **values: Any) -> Array | None:
+        """The data that x = 0 gives, shape (m,), if they are not zero."""
+        return None
+
+    def offset_gradient(self, y: Array, /, **values: Any) -> dict[str, Array]:
+        """yᵢᵀ ∂offset/∂θ, in the form of `gradient`."""
+        return {}
+
+    def gram(self, /, **values: Any) -> Any:
+        """A Aᵀ as a SciPy sparse matrix, if it is sparse. A white prior then factors Ψ."""
+        return None
+
+    def prepare(self, /, **values: Any) -> None:  # noqa: B027 - overriding it is optional
+        """Build what the products at `values` need. Called on all ranks at once, and often."""
+
+
+class _Matrix(ForwardModel):
+    """An array, a sparse matrix, or a SciPy or PyLops operator."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix, self._transpose = matrix, matrix.T
+        self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+
+    def apply(self, x: Array, /, **values: Any) -> Array:
+        return self._matrix @ x
+
+    def adjoint(self, y: Array, /, **values: Any) -> Array:
+        return self._transpose @ y
+
+
+class _Operator(_Matrix):
+    def apply(self, x: Array, /, **values: Any) -> Array:
+        return self._matrix.matmat(x)
+
+    def adjoint(self, y: Array, /, **values: Any) -> Array:
+        try:
+            return self._matrix.rmatmat(y)
+        except (NotImplementedError, TypeError) as error:
+            raise InputError(f"the forward operator has no usable rmatvec ({error})") from error
+
+
+class _Duck(ForwardModel):
+    """An object that has the two methods but not the base class."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self.shape = getattr(model, "shape", None)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return parameters_among(getattr(self._model, "__dict__", {}))
+
+    def apply(self, x: Array, /, **values: Any) -> Array:
+        return self._model.apply(x, **values)
+
+    def adjoint(self, y: Array, /, **values: Any) -> Array:
+        return self._model.adjoint(y, **values)
+
+
+def as_forward_model(forward: Any) -> ForwardModel:
+    """Whatever the user gave as A, behind the one contract."""
+    if isinstance(forward, ForwardModel):
+        return forward
+    if hasattr(forward, "matmat") and hasattr(forward, "rmatmat"):
+        if np.dtype(forward.dtype).kind == "c":
+            raise InputError("the forward operator is complex; only real values are supported")
+        return _Operator(forward)
+    if hasattr(forward, "apply") and hasattr(forward, "adjoint"):
+        return _Duck(forward)
+    if sparse.issparse(forward):
+        matrix = sparse.csc_array(forward)
+        real_array(matrix.data, "the forward matrix")
+        return _Matrix(matrix.astype(float))
+    matrix = real_array(forward, "the forward matrix")
+    if matrix.ndim != 2:
+        raise InputError(f"the forward matrix must have two axes, but has shape {matrix.shape}")
+    return _Matrix(matrix)
