@@ -101,6 +101,16 @@ def test_truncated(tmp_path, name):
         read_matrix(path)
 
 
+def test_a_matlab_part_of_unknown_type(tmp_path):
+    path = tmp_path / "A.mat"
+    scipy.io.savemat(path, {"A": MATRIX})
+    content = bytearray(path.read_bytes())
+    content[-MATRIX.nbytes - 8] = 200
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="corrupt"):
+        read_matrix(path)
+
+
 def test_choice_of_variable(tmp_path):
     path = tmp_path / "all.mat"
     scipy.io.savemat(path, {"A": SPARSE, "b": [1, 2], "x": [3, 4, 5], "options": {"n": 1}})

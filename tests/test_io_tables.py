@@ -134,6 +134,8 @@ def test_an_ambiguous_mark_needs_the_option(table, text, with_point, with_comma)
         ("x,y\n#N/A,2\n3,4\n", "x", "row 2, column 'x'.*missing"),
         ("x,y\nabc,def\n1,2\n3,4\n", "x", "row 2, column 'x': 'abc'"),
         ("x\nabc\n1\n2\n", 1, "row 2, column 1: 'abc'"),
+        ("about 1.5\n1\n2\n", 1, "row 1 has 2 field"),
+        ("x,y,z\n1,2,\na,b,c\n4,5,6\n7,8,9\n", 1, "row 3, column 'x'"),
         ("NaN\n1\n2\n", 1, "row 1, column 1.*not a finite"),
         ("1.2.3\n1\n2\n", 1, "row 1, column 1.*not a number"),
         ("abc 2\n1 2\n3 4\n", 1, "row 1, column 1: 'abc'"),
@@ -160,6 +162,16 @@ def test_a_table_of_labels_alone(table):
     assert table("group\nnorth\nsouth\n").labels("group") == ["north", "south"]
     with pytest.raises(InputError, match="may be a name or data"):
         table("north\nsouth\n").labels(1)
+
+
+def test_another_code_page_gives_numbers_but_no_garbled_labels(tmp_path):
+    path = tmp_path / "survey.csv"
+    path.write_text("sensor,x\nСевер,1.5\n", encoding="cp1251")
+    assert read_table(path).numbers("x").tolist() == [1.5]
+    with pytest.raises(InputError, match=r"row 2, column 'sensor'.*UTF-8"):
+        read_table(path).labels("sensor")
+    path.write_text("sensor,x\nСевер,1.5\n", encoding="utf-16")
+    assert read_table(path).labels("sensor") == ["Север"]
 
 
 def test_geo_eas(table):

@@ -1,7 +1,9 @@
 """One variable of a MATLAB file, in MATLAB's own shape."""
 
+import struct
+import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -15,6 +17,9 @@ from pde_m3c.linalg.memory import require_memory
 
 _INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _NUMERIC = {"double", "single", "logical", "sparse", *_INTEGERS}
+# Codes of the version 5 format, which versions 6 and 7 share.
+_ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_COMPRESSED, _SPARSE_CLASS, _COMPLEX_FLAG = 15, 5, 0x800
 
 
 def load_mat(path: Path, choose: Chooser) -> Any:
@@ -24,18 +29,21 @@ def load_mat(path: Path, choose: Chooser) -> Any:
     if start.isascii() and b"\0" not in start and not start.startswith(b"MATLAB"):
         raise InputError(f"{path} is text, not a binary MATLAB file; write it with save -v7")
     with path.open("rb") as file:
-        listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+        listed = scipy.io.whosmat(file)
         name = choose(
             {
                 name: shape if kind in _NUMERIC else None
-                for name, (shape, kind) in listed.items()
+                for name, shape, kind in listed
                 if not name.startswith("__")
             }
         )
-        shape, kind = listed[name]
+        position = [entry[0] for entry in listed].index(name)
+        _, shape, kind = listed[position]
         # A logical matrix is listed as such whether it is sparse or not.
         if kind not in ("sparse", "logical"):
             require_room(path, shape)
+        if scipy.io.matlab.matfile_version(file)[0] == 1:
+            _check_elements(file, position)
         value = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
     if isinstance(value, str):
         # SciPy returns the message of a failed read in the variable's place.
@@ -43,6 +51,30 @@ def load_mat(path: Path, choose: Chooser) -> Any:
     if scipy.sparse.issparse(value):
         check_indices(path, value)
     return value
+
+
+def _check_elements(file: IO[bytes], position: int) -> None:
+    """Walk the parts of one variable, because SciPy crashes on a part of unknown type."""
+    file.seek(126)
+    order = "<" if file.read(2) == b"IM" else ">"
+    tag = struct.Struct(f"{order}II")
+    for _ in range(position):
+        file.seek(tag.unpack(file.read(8))[1], 1)
+    kind, length = tag.unpack(file.read(8))
+    body = memoryview(file.read(length))
+    if kind == _COMPRESSED:
+        body = memoryview(zlib.decompressobj().decompress(body))[8:]
+    flags, _ = tag.unpack_from(body, 8)
+    # Shape, name and values follow the flags, with two index arrays if sparse.
+    parts = 3 + 2 * (flags & 0xFF == _SPARSE_CLASS) + bool(flags & _COMPLEX_FLAG)
+    at = 16
+    for _ in range(parts):
+        kind, length = tag.unpack_from(body, at)
+        if kind >> 16:  # up to four bytes, packed into the tag
+            kind, length = kind & 0xFFFF, 0
+        if kind not in _ELEMENT_TYPES or at + 8 + length > len(body):
+            raise ValueError("a part of the variable has an unknown type or is cut short")
+        at += 8 + length + -length % 8
 
 
 def _load_version_73(path: Path, choose: Chooser) -> Any:

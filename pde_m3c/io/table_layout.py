@@ -62,8 +62,9 @@ def _find_header(
 ) -> tuple[Row | None, Row | None, list[Row]]:
     """The header, its rival and the data rows."""
 
-    def complete(row: Row) -> bool:
-        return all(at < len(row.fields) and is_value(row.fields[at]) for at in numeric)
+    def is_data(row: Row) -> bool:
+        values = sum(at < len(row.fields) and is_value(row.fields[at]) for at in numeric)
+        return values == len(numeric) or (len(row.fields) == width and 2 * values > width)
 
     def names(row: Row) -> Row | None:
         fields = _as_names(row.fields, separator, width, numeric)
@@ -72,7 +73,7 @@ def _find_header(
     if not numeric:
         at = next((at for at, row in enumerate(rows) if names(row)), len(rows))
         return names(rows[at]) if at < len(rows) else None, None, rows[at + 1 :]
-    first = next((at for at, row in enumerate(rows) if complete(row)), len(rows) - 1)
+    first = next((at for at, row in enumerate(rows) if is_data(row)), len(rows) - 1)
     candidates = [at for at in range(first) if names(rows[at])]
     if not candidates:
         start = next((at for at in range(first) if _may_be_data(rows[at], separator, width)), first)
@@ -88,7 +89,10 @@ def _find_header(
 def _as_names(fields: list[str], separator: str, width: int, numeric: list[int]) -> list[str]:
     """The column names in a row, or nothing if it cannot be a header."""
     if separator == SPACES:
-        if fields and is_number(fields[0]):
+        # "about 1.5" is a faulty value, whereas "sensor 1" is a name.
+        if any(
+            is_number(word) and (at == 0 or not word.isdigit()) for at, word in enumerate(fields)
+        ):
             return []
         if len(fields) != width:
             line = " ".join(fields)

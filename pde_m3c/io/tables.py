@@ -13,11 +13,13 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.io.table_layout import Layout, find_layout
 from pde_m3c.io.table_numbers import OTHER_MARK, SET_DECIMAL, fault, parse, proven_marks
-from pde_m3c.io.text import read_text, reading
+from pde_m3c.io.text import is_unicode, read_text, reading
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.memory import require_memory
 
 _PLAIN = re.compile(r"[-+.eE0-9]*")
+# Western languages have no such runs, so Windows-1252 would be the wrong code page.
+_OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{3}")
 # Each field becomes a Python string, many times the size of its text.
 _MEMORY_PER_BYTE = 12
 
@@ -55,6 +57,9 @@ class Table:
         fields = self._fields(column)
         if "" in fields:
             raise self._error(fields.index(""), column, "the label is missing")
+        row = next((row for row, field in enumerate(fields) if _OTHER_SCRIPT.search(field)), None)
+        if row is not None and not is_unicode(self.path):
+            raise self._error(row, column, "the code page is unknown; save the file as UTF-8")
         return [unicodedata.normalize("NFC", field) for field in fields]
 
     def numbers(self, name: str | int) -> Array:

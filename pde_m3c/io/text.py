@@ -81,7 +81,11 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path} is a spreadsheet or an archive, not text; save it as CSV")
     with reading(path, "text"):
         require_memory(4 * path.stat().st_size, f"reading {path}")
-        text = _decode(path.read_bytes())
+        content = path.read_bytes()
+        if encoding := _unicode_encoding(content):
+            text = content.decode(encoding)
+        else:
+            text = content.decode(errors="surrogateescape").translate(_WINDOWS_1252)
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -91,14 +95,21 @@ def read_text(path: Path) -> str:
     return text
 
 
-def _decode(content: bytes) -> str:
+def is_unicode(path: Path) -> bool:
+    """False if `read_text` has to assume a code page."""
+    with reading(path, "text"):
+        return _unicode_encoding(path.read_bytes()) is not None
+
+
+def _unicode_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
-            return content.decode(encoding)
+            return encoding
     for pattern, encoding in _UNMARKED.items():
         if re.match(pattern, content):
-            return content.decode(encoding)
+            return encoding
     try:
-        return content.decode()
+        content.decode()
     except UnicodeDecodeError:
-        return content.decode(errors="surrogateescape").translate(_WINDOWS_1252)
+        return None
+    return "utf-8"
