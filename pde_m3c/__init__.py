@@ -1,1 +1,55 @@
-"""Marginal MAP estimation for linear inverse problems."""
+"""Noise, prior and model parameters of linear inverse problems, by marginal MAP.
+
+Finite-element models and priors are in `pde_m3c.fem`.
+"""
+
+from pde_m3c.errors import InputError, SolveError
+from pde_m3c.grid.lattice import Grid
+from pde_m3c.grid.matern import GridMatern
+from pde_m3c.grid.registration import register
+from pde_m3c.grid.sampling import point_matrix, ray_matrix
+from pde_m3c.grid.warps import SuperResolution
+from pde_m3c.io.results import load
+from pde_m3c.methods.bounds import Regularity, lanczos_steps, slq_probes
+from pde_m3c.methods.checks import check
+from pde_m3c.methods.exact import objective
+from pde_m3c.methods.inspection import majorant, psi_matrix
+from pde_m3c.methods.result import Result
+from pde_m3c.model.forward import ForwardModel
+from pde_m3c.model.hyperpriors import Exponential, Gamma, Gaussian, LogNormal
+from pde_m3c.model.noise import Noise
+from pde_m3c.model.parameter import Parameter
+from pde_m3c.model.prior import White
+from pde_m3c.model.problem import Problem
+from pde_m3c.runs import estimate
+from pde_m3c.version import __version__ as __version__
+
+__all__ = [
+    "Exponential",
+    "ForwardModel",
+    "Gamma",
+    "Gaussian",
+    "Grid",
+    "GridMatern",
+    "InputError",
+    "LogNormal",
+    "Noise",
+    "Parameter",
+    "Problem",
+    "Regularity",
+    "Result",
+    "SolveError",
+    "SuperResolution",
+    "White",
+    "check",
+    "estimate",
+    "lanczos_steps",
+    "load",
+    "majorant",
+    "objective",
+    "point_matrix",
+    "psi_matrix",
+    "ray_matrix",
+    "register",
+    "slq_probes",
+]

@@ -92,7 +92,7 @@ class Team:
         self._working = True
         try:
             prepare()
-            outcome = [work(part) for part in self.my_slices(columns, width)]
+            outcome = [work(part) for part in self._my_slices(columns, width)]
         except SolveError as error:
             outcome = error
         finally:
@@ -104,7 +104,7 @@ class Team:
             results += part
         return results
 
-    def my_slices(self, columns: int, width: int) -> list[slice]:
+    def _my_slices(self, columns: int, width: int) -> list[slice]:
         """This group's part of the columns, in slices of at most `width`."""
         first, last = (-(-columns * g // self.groups) for g in (self.group, self.group + 1))
         return _slices(first, last, width)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array
-from pde_m3c.model.hyperpriors import Hyperprior
+from pde_m3c.model.hyperpriors import Gaussian, Hyperprior
 
 type Value = float | Array
 type Values = Mapping[str, Value]
@@ -21,8 +21,8 @@ class Parameter:
         start: Where the search begins. For the noise variance and the prior's mean, std and
             length it may be left out: start and bounds then come from the scale of the data
             and of the domain.
-        bounds: (lower, upper), each a number or one per entry. A parameter that cannot be
-            negative, by its role, its lower bound or its hyperprior, is searched in log scale.
+        bounds: (lower, upper), each a number or one per entry. A parameter that is above
+            zero, by its role, its lower bound or its hyperprior, is searched in log scale.
         prior: The hyperprior π. The default is flat within the bounds.
         size: The number of entries of a vector that has no start.
     """
@@ -53,6 +53,24 @@ class Parameter:
     def size(self) -> int:
         """The number of entries."""
         return self.shape[0] if self.shape else 1
+
+    @property
+    def positive(self) -> bool:
+        """Whether the bounds or the hyperprior keep it above zero."""
+        by_bounds = self.bounds is not None and bool(np.all(self.bounds[0] > 0))
+        return by_bounds or (self.prior is not None and self.prior.positive)
+
+    def scale(self) -> Array:
+        """A typical change of each entry, for steps that are not in log scale."""
+        start = np.zeros(self.size) if self.start is None else np.abs(self.start.ravel())
+        scale = np.full(self.size, start.max() or 1.0)
+        if isinstance(self.prior, Gaussian):
+            scale[:] = self.prior.std
+        if self.bounds is not None:
+            tenth = np.ravel(self.bounds[1] - self.bounds[0]) / 10
+            guessed = not start.any() and self.prior is None
+            scale = np.where(guessed & np.isfinite(tenth), tenth, np.minimum(scale, tenth))
+        return scale
 
     def _checked(self, bounds: Any) -> tuple[Array, Array]:
         try:

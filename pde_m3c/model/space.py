@@ -18,6 +18,7 @@ class Layout:
         shape, order: For a regular grid, how the unknowns run over it.
         cells: For a mesh, rows of vertex numbers in XDMF's order. Vertices are the first unknowns.
         cell_type: meshio's name for those cells.
+        image: Whether the grid is a picture, with y running down.
     """
 
     coordinates: Array
@@ -25,6 +26,7 @@ class Layout:
     order: str = "C"
     cells: Indices | None = None
     cell_type: str = ""
+    image: bool = False
 
 
 class Space:

@@ -1,0 +1,63 @@
+"""Preconditioned conjugate gradients on a block of right-hand sides."""
+
+import numpy as np
+
+from pde_m3c.errors import SolveError
+from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.whitening import NOT_POSITIVE, Product
+
+# Below this share of the right-hand side, a residual is rounding error.
+ATTAINABLE = 1e-13
+
+
+def block_pcg(
+    product: Product,
+    precondition: Product,
+    rhs: Array,
+    *,
+    guess: Array | None = None,
+    rtol: float = 0.0,
+    atol: float = 0.0,
+    max_steps: int = 1000,
+) -> Array:
+    """Solve Ψ x = `rhs`, of shape (m, k), with one block product for each step.
+
+    A column leaves the block when its residual, in the norm of P⁻¹, is below `atol` or `rtol`
+    times that of its right-hand side. Columns keep their own step lengths, so a column's answer
+    does not depend on which others share its rank. A `guess` is scaled to its best multiple, and
+    so is never worse than none.
+    """
+    solution, residual = np.zeros_like(rhs), rhs.copy()
+    direction = precondition(residual)
+    size = column_dots(residual, direction)
+    goal = np.maximum(max(rtol, ATTAINABLE) ** 2 * size, atol**2)
+    if guess is not None and guess.any():
+        image = product(guess)
+        energy = column_dots(guess, image)
+        best = column_dots(guess, rhs) / np.where(energy > 0, energy, np.inf)
+        solution, residual = best * guess, rhs - best * image
+        direction = precondition(residual)
+        size = column_dots(residual, direction)
+    for steps in range(max_steps + 1):
+        if not np.isfinite(size).all():
+            raise SolveError("PCG met a NaN or infinite value")
+        active = np.flatnonzero(size > goal)
+        if not len(active):
+            return solution
+        if steps == max_steps:
+            break
+        image = product(direction[:, active])
+        energy = column_dots(direction[:, active], image)
+        if np.any(energy <= 0):
+            raise SolveError(NOT_POSITIVE)
+        length = size[active] / energy
+        solution[:, active] += length * direction[:, active]
+        residual[:, active] -= length * image
+        smoothed = precondition(residual[:, active])
+        new_size = column_dots(residual[:, active], smoothed)
+        direction[:, active] = smoothed + new_size / size[active] * direction[:, active]
+        size[active] = new_size
+    raise SolveError(
+        f"PCG did not converge in {max_steps} steps; raise max_solver_steps or the rank of the "
+        "preconditioner, and check the adjoint"
+    )

@@ -1,0 +1,106 @@
+"""Tests of a problem's operators: linearity, adjoint, symmetry and derivatives."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pde_m3c.errors import InputError
+from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.faults import together
+from pde_m3c.linalg.probes import Stream, gaussian, generators
+from pde_m3c.model.box import Box, make_box
+from pde_m3c.model.operators import Operators
+from pde_m3c.model.problem import Problem
+from pde_m3c.model.psi import Psi
+
+_PRODUCT_TOLERANCE = 1e-6
+_DERIVATIVE_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One test: its relative `error` against its `tolerance`."""
+
+    part: str
+    error: float
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        """Whether the error is a number within the tolerance."""
+        return bool(self.error <= self.tolerance)
+
+    def __str__(self) -> str:
+        return f"{'ok    ' if self.passed else 'FAILED'} {self.part}: relative error {self.error:.1e}"
+
+
+def check(problem: Problem, seed: int = 0) -> list[Finding]:
+    """Test the operators at the start, on random vectors.
+
+    Returns the findings if all pass, and otherwise raises an `InputError` that names the parts
+    that are wrong.
+    """
+    operators = Operators(problem)
+    with together():
+        box = make_box(operators)
+        psi = Psi(operators, box.theta(box.start))
+        psi.prepare()
+        findings = list(_products(psi, seed))
+        # A wrong adjoint would make every derivative look wrong too.
+        if all(finding.passed for finding in findings):
+            findings += _derivatives(psi, box, seed)
+        if wrong := [finding.part for finding in findings if not finding.passed]:
+            raise InputError("\n".join([f"check failed: {'; '.join(wrong)}", *map(str, findings)]))
+    return findings
+
+
+def _mismatch(left: Array, right: Array, floor: float = 0.0) -> float:
+    size = max(np.abs(left).max(), np.abs(right).max(), floor)
+    return float(np.abs(left - right).max() / size) if size != 0 else 0.0
+
+
+def _products(psi: Psi, seed: int) -> Iterator[Finding]:
+    operators = psi.operators
+    x = psi.problem.space.white_noise(generators(seed, Stream.CHECK, range(4)))
+    y = gaussian(psi.size, seed, Stream.CHECK, range(4, 8))
+    image, weights = psi.forward(x), np.array([[1.0], [-2.0], [0.5], [3.0]])
+    error = _mismatch(psi.forward(x @ weights), image @ weights)
+    yield Finding("linearity of the forward model", error, _PRODUCT_TOLERANCE)
+    pulled = operators.adjoint(y, psi.forward_values)
+    error = _mismatch(column_dots(y, image), operators.dots(pulled, x))
+    yield Finding("adjoint of the forward model", error, _PRODUCT_TOLERANCE)
+    spread = operators.covariance(x, psi.prior_values)
+    crossed = operators.dots(np.roll(x, 1, axis=1), spread)
+    error = _mismatch(crossed, operators.dots(x, np.roll(spread, 1, axis=1)))
+    yield Finding("symmetry of the prior covariance", error, _PRODUCT_TOLERANCE)
+    energy = operators.dots(x, spread)
+    yield Finding("positivity of the prior covariance", _mismatch(energy, np.abs(energy)), 0.0)
+
+
+def _derivatives(psi: Psi, box: Box, seed: int) -> Iterator[Finding]:
+    left, right = (gaussian(psi.size, seed, Stream.CHECK, range(k, k + 3)) for k in (0, 3))
+    slope = box.slope(box.start)
+    claimed = slope[:, None] * np.c_[psi.contract(left, right), psi.contract_mean(left[:, :1])]
+
+    def terms(point: Array, noise: bool) -> Array:
+        # The two parts of Ψ are differenced apart, since either may be lost in the other.
+        there = Psi(psi.operators, box.theta(point))
+        image = there.noise[:, None] * right if noise else there.signal(right)
+        return np.append(column_dots(left, image), -left[:, 0] @ there.misfit)
+
+    for entry, label in enumerate(psi.problem.labels):
+        noise, error = label.startswith("noise."), np.inf
+        for size in (1e-4, 1e-3, 1e-5):
+            near, step = box.neighbour(box.start, entry, size)
+            middle, values = (box.start + near) / 2, [terms(box.start, noise)]
+            values += [terms(middle, noise), terms(near, noise)]
+            # One-sided and of second order, so that a start on a bound can be tested.
+            measured = (4 * values[1] - 3 * values[0] - values[2]) / step
+            errors = [
+                _mismatch(measured[part], claimed[entry, part], 1e-4 * np.abs(values[0][part]).max())
+                for part in (slice(-1), slice(-1, None))
+            ]
+            if (error := min(error, max(errors))) <= _DERIVATIVE_TOLERANCE:
+                break
+        yield Finding(f"derivative in {label}", error, _DERIVATIVE_TOLERANCE)

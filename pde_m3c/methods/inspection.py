@@ -1,0 +1,38 @@
+"""Ψ and the exact majorant as objects of their own, for study and for other solvers."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pde_m3c.linalg.petsc_shell import shell_matrix
+from pde_m3c.linalg.whitening import DenseFactor
+from pde_m3c.methods.exact import exact_fit
+from pde_m3c.model.operators import Operators
+from pde_m3c.model.problem import Problem
+from pde_m3c.model.psi import Psi
+
+type Theta = Mapping[str, ArrayLike]
+
+
+def psi_matrix(problem: Problem, theta: Theta) -> Any:
+    """Ψ(θ) as a PETSc shell matrix on COMM_SELF. Under MPI, all ranks multiply together."""
+    psi = Psi(Operators(problem), problem.vector(theta))
+    return shell_matrix(psi, psi.size)
+
+
+def majorant(problem: Problem, anchor: Theta) -> Callable[[Theta], float]:
+    """θ ↦ G(θ | anchor) with exact traces. It lies above `objective` and touches it at `anchor`."""
+    operators = Operators(problem)
+    first = Psi(operators, problem.vector(anchor))
+    factor = DenseFactor(first.dense_matrix())
+    inverse = factor.solve(np.eye(first.size))
+
+    def value(theta: Theta) -> float:
+        psi = Psi(operators, problem.vector(theta))
+        matrix = psi.dense_matrix()
+        tangent = factor.logdet + float(np.sum(inverse * matrix)) - psi.size
+        return tangent / 2 + exact_fit(psi.theta, psi, DenseFactor(matrix)).value
+
+    return value

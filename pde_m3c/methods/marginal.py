@@ -1,0 +1,112 @@
+"""The terms of F that every method shares, in the coordinates of the box."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.pcg import block_pcg
+from pde_m3c.linalg.petsc_shell import ksp_solve
+from pde_m3c.linalg.whitening import Whitener
+from pde_m3c.methods.settings import Settings
+from pde_m3c.model.box import Box
+from pde_m3c.model.operators import Operators
+from pde_m3c.model.psi import Psi
+
+DIFFERENCE_STEP = 1e-6
+# An error of ε in the norm of Ψ moves θ by at most about ε of its posterior std.
+_DATA_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`value` = −log π + ½ ‖b − Aμ‖²_{Ψ⁻¹} at `point`, and `solution` r = Ψ⁻¹(b − Aμ)."""
+
+    point: Array
+    psi: Psi
+    whitener: Whitener
+    solution: Array
+    value: float
+
+
+class Marginal:
+    """F(θ) less its log-determinant, the solves with Ψ, and the three gradient options."""
+
+    def __init__(self, operators: Operators, box: Box, settings: Settings) -> None:
+        self.operators, self.problem = operators, operators.problem
+        self.box, self.settings = box, settings
+
+    def psi(self, point: Array) -> Psi:
+        """Ψ at the coordinates `point`."""
+        return Psi(self.operators, self.box.theta(point))
+
+    def solve(
+        self,
+        psi: Psi,
+        whitener: Whitener,
+        rhs: Array,
+        guess: Array | None = None,
+        *,
+        rtol: float = 0.0,
+        atol: float = 0.0,
+    ) -> Array:
+        """Ψ⁻¹ rhs. Each group solves for its own columns."""
+        solver = ksp_solve if self.settings.solver == "ksp" else block_pcg
+
+        def work(part: slice) -> Array:
+            return solver(
+                psi,
+                whitener.solve,
+                rhs[:, part],
+                guess=None if guess is None else guess[:, part],
+                rtol=rtol,
+                atol=atol,
+                max_steps=self.settings.max_solver_steps,
+            )
+
+        return psi.columns(work, rhs.shape[1])
+
+    def fit(self, point: Array, psi: Psi, whitener: Whitener, guess: Array | None = None) -> Fit:
+        """The hyperprior and misfit terms."""
+        atol = _DATA_TOLERANCE / (100 if self.settings.gradient == "fd-objective" else 1)
+        solution = self.solve(psi, whitener, psi.misfit, guess, atol=atol)
+        # This form has an error that is quadratic in the solver's, whatever the guess was.
+        quadratic = column_dots(solution, 2 * psi.misfit - psi(solution))[0]
+        value = self.problem.penalty(psi.theta)[0] + quadratic / 2
+        return Fit(point, psi, whitener, solution, float(value))
+
+    def differences(self, point: Array, function: Callable[[Array], Array], base: Array) -> Array:
+        """Forward differences of `function`, whose value at `point` is `base`: a row an entry."""
+        neighbours = [self.box.neighbour(point, j, DIFFERENCE_STEP) for j in range(len(point))]
+        rows = [(function(moved) - base) / step for moved, step in neighbours]
+        return np.reshape(rows, (len(point), len(base)))
+
+    def gradients(self, fit: Fit, left: Array, right: Array | None = None) -> tuple[Array, Array]:
+        """The gradient of `fit.value`, and of ½ leftᵢᵀ Ψ rightᵢ for each column: (p,), (p, k)."""
+        point, psi, solution = fit.point, fit.psi, fit.solution
+        slope = self.box.slope(point)
+        penalty = slope * self.problem.penalty(psi.theta)[1]
+        # The data's column rides in the same block as the probes.
+        left = np.hstack([left, solution])
+        right = None if right is None else np.hstack([right, solution])
+        if self.settings.gradient == "analytic":
+            terms = slope[:, None] * psi.contract(left, right) / 2
+            return penalty - terms[:, -1] - slope * psi.contract_mean(solution), terms[:, :-1]
+
+        def traces(there: Psi) -> Array:
+            return column_dots(left, there(left if right is None else right)) / 2
+
+        def operator_terms(moved: Array) -> Array:
+            there = self.psi(moved)
+            return np.append(traces(there), solution.T @ (there.misfit - psi.misfit))
+
+        def objective_terms(moved: Array) -> Array:
+            there = self.psi(moved)
+            return np.append(traces(there), self.fit(moved, there, fit.whitener, solution).value)
+
+        if self.settings.gradient == "fd-operator":
+            terms = self.differences(point, operator_terms, np.append(traces(psi), 0))
+            return penalty - terms[:, -2] + terms[:, -1], terms[:, :-2]
+        terms = self.differences(point, objective_terms, np.append(traces(psi), fit.value))
+        return terms[:, -1], terms[:, :-2]

@@ -1,0 +1,117 @@
+"""The choice of preconditioner P(θ), and the control variate that a parametric one gives."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from pde_m3c.errors import InputError
+from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.probes import Stream, rademacher
+from pde_m3c.linalg.whitening import LowRank, Nystrom, Whitener, factor
+from pde_m3c.methods.marginal import Marginal
+from pde_m3c.model.parameter import Values, same_values
+from pde_m3c.model.prior import CoarseModel
+from pde_m3c.model.psi import Psi
+
+_COARSE_RANK = 400
+_FIRST_RANK, _LARGEST_RANK = 30, 1500
+# The sketch, its image and the SVD take about five arrays of m × rank numbers.
+_SKETCH_NUMBERS = 20_000_000
+
+
+class Preconditioners:
+    """Builds P: the problem's own, else a sparse Ψ, else the prior's coarse model, else Nyström."""
+
+    def __init__(self, marginal: Marginal) -> None:
+        self._marginal, self._settings = marginal, marginal.settings
+        self._most = max(_FIRST_RANK, _SKETCH_NUMBERS // len(marginal.problem.data))
+        self._image: tuple[Values | None, Array] = None, np.empty(0)
+
+    @cached_property
+    def _coarse(self) -> CoarseModel | None:
+        rank = self._settings.rank or min(_COARSE_RANK, self._most)
+        return self._marginal.problem.prior.coarse_model(rank)
+
+    def at(self, psi: Psi, columns: int, like: Whitener | None = None) -> Whitener:
+        """P at the θ of `psi`, for solving about `columns` systems, or of the rank of `like`."""
+        if (supplied := psi.problem.preconditioner) is not None:
+            matrix = supplied(psi.problem.named(psi.theta))
+            if np.shape(matrix) != (psi.size, psi.size):
+                raise InputError(
+                    f"the preconditioner has shape {np.shape(matrix)}, "
+                    f"but Ψ has shape {(psi.size, psi.size)}"
+                )
+            return factor(matrix)
+        if (matrix := psi.sparse_matrix()) is not None:
+            return factor(matrix)
+        if self._coarse is not None:
+            return CoarseFactor(psi, self._coarse, self._coarse_image(psi, self._coarse))
+        sketch = Nystrom(psi.signal, psi.noise, self._settings.seed)
+        fixed = len(like.levels) if isinstance(like, LowRank) else self._settings.rank
+        whitener = sketch.at_rank(fixed or _FIRST_RANK)
+        largest = min(psi.size, _LARGEST_RANK, self._most)
+        while not fixed and (rank := len(whitener.levels)) < largest:
+            # A solve takes about 3.5 √level steps. The last levels of a sketch are too low, so
+            # the gain from doubling the rank is judged by the decay before them.
+            earlier, later = whitener.levels[[int(0.4 * rank), int(0.8 * rank)]]
+            if 3.5 * columns * np.sqrt(later) * (1 - np.sqrt(later / earlier)) < rank:
+                break
+            whitener = sketch.at_rank(min(largest, 3 * rank // 2))
+        return whitener
+
+    def _coarse_image(self, psi: Psi, coarse: CoarseModel) -> Array:
+        """A W, which is kept for as long as A is."""
+        if not same_values(self._image[0], psi.forward_values):
+            image = psi.columns(lambda part: psi.forward(coarse.basis(part)), coarse.rank)
+            self._image = psi.forward_values, image
+        return self._image[1]
+
+
+class CoarseFactor(LowRank):
+    """P = (A W) std² K (A W)ᵀ + floor · R, from a coarse model K of the prior's correlation."""
+
+    def __init__(self, psi: Psi, coarse: CoarseModel, image: Array) -> None:
+        self._psi, self._coarse, self._image = psi, coarse, image
+        scale = psi.noise[:, None] ** -0.5
+        values, rotation = linalg.eigh(self._covariance(psi.prior_values), driver="evd")
+        vectors, signal = _left_singular(scale * image @ (rotation * np.sqrt(values.clip(0))))
+        # One product measures what the model leaves out, which then counts as noise.
+        probe = rademacher(psi.size, 0, Stream.SKETCH, range(1))
+        leading = vectors[:, : psi.size // 2]
+        probe -= leading @ (leading.T @ probe)
+        left_out = column_dots(scale * probe, psi.signal(scale * probe))[0]
+        left_out -= signal @ (vectors.T @ probe[:, 0]) ** 2
+        floor = 1 + max(left_out, 0) / np.sum(probe**2)
+        super().__init__(psi.noise, vectors, signal + floor, floor)
+
+    def _covariance(self, values: Values) -> Array:
+        return values["std"] ** 2 * self._coarse.correlation(values)
+
+    def control(self, probes: Array) -> Array:
+        """yᵀ(∂P/∂θ)y − trace(P⁻¹ ∂P/∂θ) for y = Gᵀw, shape (p, k).
+
+        It has mean zero, and follows the noise of the same estimate for Ψ as closely as P follows
+        Ψ. The floor and A are held fixed in ∂P/∂θ.
+        """
+        psi, problem = self._psi, self._psi.problem
+        whitened = self.whiten_transpose(probes)
+        result = np.zeros((problem.size, probes.shape[1]))
+        if "noise.variance" in problem.slices:
+            deviation = whitened**2 - self.inverse_diagonal()[:, None]
+            result[problem.slices["noise.variance"]] = problem.noise.gradient(deviation)
+        reduced, half = self._image.T @ whitened, self.whiten(self._image)
+        expected = half.T @ half
+        for name in problem.prior.parameters.keys() - {"mean"}:
+            for entry in range(problem.size)[problem.slices[f"prior.{name}"]]:
+                step = 1e-4 * psi.theta * (np.arange(problem.size) == entry)
+                above, below = (problem.values("prior", psi.theta + s) for s in (step, -step))
+                slope = (self._covariance(above) - self._covariance(below)) / (2 * step[entry])
+                result[entry] = column_dots(reduced, slope @ reduced) - np.sum(expected * slope)
+        return result
+
+
+def _left_singular(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors and the squared singular values."""
+    vectors, values, _ = linalg.svd(matrix, full_matrices=False, check_finite=False)
+    return vectors, values**2

@@ -1,0 +1,162 @@
+"""The log-determinant and its gradient from probes, by preconditioned Lanczos.
+
+With GᵀG = P⁻¹ and M = G Ψ Gᵀ, logdet Ψ = logdet P + E[wᵀ log(M) w]. The same bases give
+ζ = Gᵀ M^(−1/2) w, whose covariance is Ψ⁻¹ however poor P is. So ζᵀ Ψ(θ) ζ estimates the trace
+in the majorant, and the variance of its gradient is at most the Fisher information.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.lanczos import Quadrature, lanczos
+from pde_m3c.linalg.probes import Stream, rademacher
+from pde_m3c.linalg.whitening import LowRank, Whitener
+from pde_m3c.methods.evaluation import Evaluation, Evaluator, Request
+from pde_m3c.methods.majorant import Majorant
+from pde_m3c.methods.marginal import Fit, Marginal
+from pde_m3c.methods.preconditioning import CoarseFactor, Preconditioners
+from pde_m3c.model.psi import Psi
+
+EXACT_PROBES = 12
+SPARE_PROBES = 8
+
+
+class Probing(Evaluator):
+    """Monte Carlo evaluations of F.
+
+    Args:
+        majorize: For M³C. The leading eigenvectors of a sketched P are exact probes, P may be
+            kept from the request's anchor, and Option (b) differences the majorant. Without it
+            the value is SAA's, a function of θ alone, and Option (b) differences that.
+    """
+
+    def __init__(self, marginal: Marginal, *, majorize: bool) -> None:
+        super().__init__(marginal)
+        self._majorize = majorize
+        self._preconditioners = Preconditioners(marginal)
+        self._built: tuple[Array, Whitener] | None = None
+
+    def whitener(self, request: Request) -> Whitener:
+        # A coarse model is cheap, and its control variate has to be at θ itself.
+        follows = not self._majorize or (self._built and isinstance(self._built[1], CoarseFactor))
+        anchor = request.point if follows else request.anchor
+        if self._built is None or not np.array_equal(self._built[0], anchor):
+            columns = self.marginal.settings.probes + EXACT_PROBES + len(anchor)
+            first = self._built is None
+            self._built = anchor, self._preconditioners.at(self.marginal.psi(anchor), columns)
+            if first:
+                return self.whitener(request)
+        return self._built[1]
+
+    def __call__(self, request: Request) -> Evaluation:
+        return self.evaluate(request, self.whitener(request))
+
+    def evaluate(
+        self, request: Request, whitener: Whitener, steps: np.ndarray | None = None
+    ) -> Evaluation:
+        """The evaluation with this preconditioner and, if given, these Lanczos steps."""
+        marginal, point = self.marginal, request.point
+        psi = marginal.psi(point)
+        fit = marginal.fit(point, psi, whitener, request.guess)
+        probes, exact = self._probes(psi, whitener, request.probes)
+        quadrature = self._quadrature(psi, whitener, probes, steps)
+        random = probes.shape[1] - exact
+        weights = np.append(np.ones(exact), np.ones(random) / max(random, 1))
+        logarithms = quadrature.logarithm / 2
+        if marginal.settings.gradient == "fd-objective" and not self._majorize:
+            fit_gradient, traces = self._differences(fit, probes, quadrature, weights)
+        else:
+            fit_gradient, traces = marginal.gradients(fit, quadrature.inverse_root)
+            if random and isinstance(whitener, CoarseFactor):
+                traces -= marginal.box.slope(point)[:, None] * whitener.control(probes) / 2
+        scatter = np.vstack([traces, logarithms])[:, exact:]
+        noise = np.zeros((len(scatter), len(scatter)))
+        if random:
+            noise[:] = np.cov(scatter) / random
+        return Evaluation(
+            request,
+            fit,
+            fit_gradient,
+            half_logdet=whitener.logdet / 2 + float(logarithms @ weights),
+            trace_gradient=traces @ weights,
+            value_error=float(np.sqrt(noise[-1, -1])),
+            gradient_noise=noise[:-1, :-1],
+            steps=quadrature.steps,
+            spare_probes=_spare_probes(quadrature.inverse_root, exact, marginal.settings.seed),
+            majorant=Majorant(marginal, fit, weights, quadrature.inverse_root),
+        )
+
+    def _probes(self, psi: Psi, whitener: Whitener, count: int) -> tuple[Array, int]:
+        """The probes, and how many at the front are exact: orthonormal, and each of weight one."""
+        leading = np.empty((psi.size, 0))
+        if self._majorize and type(whitener) is LowRank:
+            leading = whitener.vectors[:, :EXACT_PROBES]
+        if count + leading.shape[1] >= psi.size:
+            return np.eye(psi.size), psi.size
+        random = rademacher(psi.size, self.marginal.settings.seed, Stream.PROBES, range(count))
+        return np.hstack([leading, random - leading @ (leading.T @ random)]), leading.shape[1]
+
+    def _quadrature(
+        self, psi: Psi, whitener: Whitener, probes: Array, steps: np.ndarray | None
+    ) -> Quadrature:
+        """The quadrature of M, with the probes ζ as its `inverse_root`."""
+
+        def work(part: slice) -> Quadrature:
+            found = lanczos(
+                lambda block: whitener.whiten(psi(whitener.whiten_transpose(block))),
+                probes[:, part],
+                # A probe has norm √m, and a residual of 0.1 is well below its own noise.
+                rtol=min(0.003, 0.1 / np.sqrt(psi.size)),
+                max_steps=self.marginal.settings.max_solver_steps,
+                steps=None if steps is None else steps[part],
+            )
+            return replace(found, inverse_root=whitener.whiten_transpose(found.inverse_root))
+
+        self.evaluations += 1
+        parts = psi.share(work, probes.shape[1])
+        return Quadrature(*map(np.hstack, zip(*(vars(p).values() for p in parts), strict=True)))
+
+    def _differences(
+        self, fit: Fit, probes: Array, quadrature: Quadrature, weights: Array
+    ) -> tuple[Array, Array]:
+        """Option (b) for SAA: differences of the whole objective, probe by probe."""
+
+        def terms(here: Fit) -> Array:
+            found = self._quadrature(here.psi, here.whitener, probes, quadrature.steps)
+            return np.append((found.logarithm + here.whitener.logdet / weights.sum()) / 2, here.value)
+
+        def moved_terms(point: Array) -> Array:
+            psi = self.marginal.psi(point)
+            whitener = self._preconditioners.at(psi, 0, like=fit.whitener)
+            return terms(self.marginal.fit(point, psi, whitener, fit.solution))
+
+        base = (quadrature.logarithm + fit.whitener.logdet / weights.sum()) / 2
+        rows = self.marginal.differences(fit.point, moved_terms, np.append(base, fit.value))
+        return rows[:, -1], rows[:, :-1]
+
+    def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:
+        # The Hessian takes p evaluations, and needs far less accuracy than the gradient.
+        count = min(near.request.probes, max(6, 64 // len(near.fit.point)))
+        columns = self._probes(near.fit.psi, near.fit.whitener, count)[0].shape[1]
+        # One step is enough where P = Ψ, but would miss how M leaves the identity.
+        steps = np.full(columns, max(2, near.steps.max()))
+
+        def gradient(point: Array) -> Array:
+            whitener = near.fit.whitener
+            if isinstance(whitener, CoarseFactor) and point is not near.fit.point:
+                whitener = self._preconditioners.at(self.marginal.psi(point), 0)
+            request = Request(point, count, point, near.fit.solution)
+            return self.evaluate(request, whitener, steps).gradient
+
+        return gradient, gradient(near.fit.point)
+
+
+def _spare_probes(probes: Array, exact: int, seed: int) -> Array:
+    """Random probes made whole again: each with a random mix of the exact ones in front."""
+    random = probes[:, exact : exact + SPARE_PROBES]
+    count = random.shape[1] or SPARE_PROBES
+    mix = probes[:, :exact] @ rademacher(exact, seed, Stream.PROBES, range(count))
+    return mix + random if random.size else mix

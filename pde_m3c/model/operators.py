@@ -1,0 +1,147 @@
+"""The one place where products with A, Aᵀ and Q are made, checked and counted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pde_m3c.errors import InputError, SolveError
+from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.launch import join
+from pde_m3c.linalg.memory import block_width
+from pde_m3c.linalg.team import Team, sum_over
+from pde_m3c.model.parameter import Parameter, Values
+from pde_m3c.model.problem import Problem
+
+_KINDS = ("forward", "adjoint", "prior")
+_DIFFERENCE_STEP = 1e-5
+
+
+class Operators:
+    """A problem's operators for one run. Methods act on this group's columns only.
+
+    A product counts once for each column, and so does a pass for derivatives.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        join()
+        self.problem = problem
+        self.team = Team(problem.space.comm)
+        self.width = block_width(max(problem.space.size, len(problem.data)))
+        self._counts = dict.fromkeys(_KINDS, 0)
+
+    def counts(self) -> dict[str, int]:
+        """The products so far, summed over the groups. Collective."""
+        totals = self.team.sum_over_groups(np.array([self._counts[k] for k in _KINDS], float))
+        return dict(zip(_KINDS, map(int, totals), strict=True))
+
+    def resume_counts(self, counts: dict[str, int]) -> None:
+        """Add the products of the run that is being resumed."""
+        if self.team.group == 0:
+            self._counts = {kind: self._counts[kind] + counts[kind] for kind in _KINDS}
+
+    def forward(self, x: Array, values: Values) -> Array:
+        """A x."""
+        self._counts["forward"] += x.shape[1]
+        shape = (len(self.problem.data), x.shape[1])
+        return _finite(_shaped(self.problem.forward.apply(x, **values), shape, "apply"))
+
+    def adjoint(self, y: Array, values: Values) -> Array:
+        """Aᵀ y."""
+        self._counts["adjoint"] += y.shape[1]
+        shape = (len(self.problem.space.numbers), y.shape[1])
+        return _shaped(self.problem.forward.adjoint(y, **values), shape, "adjoint")
+
+    def offset(self, values: Values) -> Array:
+        """The data that x = 0 gives, as a column."""
+        shape = (len(self.problem.data), 1)
+        offset = self.problem.forward.offset(**values)
+        if offset is None:
+            return np.zeros(shape)
+        self._counts["forward"] += 1
+        return _finite(_shaped(offset, shape, "offset"))
+
+    def covariance(self, x: Array, values: Values) -> Array:
+        """Q x."""
+        self._counts["prior"] += x.shape[1]
+        return values["std"] ** 2 * self.problem.prior.correlate(x, values)
+
+    def covariance_derivatives(self, x: Array, values: Values) -> dict[str, Array]:
+        """(∂Q/∂θ) x of shape (size, rows, k), for the parameters of the correlation."""
+        derivatives = self.problem.prior.derivatives(x, values)
+        self._counts["prior"] += x.shape[1] * sum(map(len, derivatives.values()))
+        return {name: values["std"] ** 2 * item for name, item in derivatives.items()}
+
+    def prior_sample(self, generators: list[np.random.Generator], values: Values) -> Array:
+        """Columns drawn from N(0, Q)."""
+        self._counts["prior"] += len(generators)
+        return values["std"] * self.problem.prior.sample(generators, values)
+
+    def dots(self, left: Array, right: Array) -> Array:
+        """Column by column inner products of blocks of unknowns."""
+        return sum_over(self.problem.space.comm, column_dots(left, right))
+
+    def forward_gradient(self, y: Array, x: Array, values: Values) -> dict[str, Array]:
+        """yᵢᵀ (∂A/∂θ) xᵢ of shape (size, k), for every parameter of A."""
+        known = self.problem.forward.gradient(y, x, **values)
+        if known:
+            self._counts["forward"] += y.shape[1]
+            self._counts["adjoint"] += y.shape[1]
+        return self._completed(known, y, lambda moved: self.forward(x, moved), values)
+
+    def offset_gradient(self, y: Array, values: Values) -> dict[str, Array]:
+        """yᵢᵀ ∂offset/∂θ of shape (size, k), for every parameter of A."""
+        known = self.problem.forward.offset_gradient(y, **values)
+        if known:
+            self._counts["forward"] += 1
+            self._counts["adjoint"] += y.shape[1]
+        return self._completed(known, y, self.offset, values)
+
+    def _completed(
+        self, known: dict[str, Array], y: Array, data: Callable[[Values], Array], values: Values
+    ) -> dict[str, Array]:
+        """`known`, with central differences of yᵀ data(θ) for the parameters that it lacks."""
+        gradients = {}
+        for name, parameter in self.problem.forward.parameters.items():
+            shape = (parameter.size, y.shape[1])
+            if name in known:
+                gradients[name] = _finite(_shaped(known[name], shape, f"gradient for {name}"))
+                continue
+            gradients[name] = np.empty(shape)
+            for entry in range(parameter.size):
+                low, high = _neighbours(parameter, np.array(values[name]), entry)
+                change = data({**values, name: high[()]}) - data({**values, name: low[()]})
+                gradients[name][entry] = (y * change).sum(axis=0) / (high - low).sum()
+        return gradients
+
+
+def _neighbours(parameter: Parameter, value: Array, entry: int) -> tuple[Array, Array]:
+    """`value` with one entry moved down and up, within the bounds."""
+    centre = value.flat[entry]
+    step = _DIFFERENCE_STEP * (centre if parameter.positive else parameter.scale()[entry])
+    lower, upper = (-np.inf, np.inf)
+    if parameter.bounds is not None:
+        lower, upper = (bound.flat[entry] for bound in parameter.bounds)
+    low, high = value.copy(), value.copy()
+    low.flat[entry] = centre - step if centre - step >= lower else centre
+    high.flat[entry] = centre + step if centre + step <= upper or centre - step < lower else centre
+    return low, high
+
+
+def _shaped(block: Any, shape: tuple[int, int], method: str) -> Array:
+    block = np.asarray(block)
+    if block.dtype.kind not in "biuf":
+        kind = "complex" if block.dtype.kind == "c" else "not numeric"
+        raise InputError(f"the result of the forward model's {method} is {kind}")
+    if block.shape != shape and not (1 in shape and block.shape == (max(shape),)):
+        raise InputError(
+            f"the forward model's {method} returned shape {block.shape}, but {shape} is needed"
+        )
+    return block.astype(float, copy=False).reshape(shape)
+
+
+def _finite(block: Array) -> Array:
+    # Only data are checked: all ranks of a group hold them, and so fail together.
+    if not np.isfinite(block).all():
+        raise SolveError("the forward model, its adjoint or the prior returned NaN or infinity")
+    return block

@@ -1,0 +1,151 @@
+"""The inverse problem b = A(θ) x + e, and the names of its parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pde_m3c.errors import InputError
+from pde_m3c.linalg.arrays import Array, real_array, real_vector
+from pde_m3c.model.forward import as_forward_model
+from pde_m3c.model.noise import Noise
+from pde_m3c.model.parameter import Parameter, Value, Values
+from pde_m3c.model.prior import Prior, White
+from pde_m3c.model.space import Space
+
+
+class Problem:
+    """b = A(θ) x + e with x ~ N(μ(θ), Q(θ)) and e ~ N(0, R(θ)).
+
+    Args:
+        data: b, of shape (m,), (m, 1) or (1, m).
+        forward: A: an array, a sparse matrix, a SciPy or PyLops operator, or a `ForwardModel`.
+        prior: The distribution of x.
+        noise: The distribution of e.
+        truth: The true x, if known, so that the result reports its relative error.
+        preconditioner: A function from θ, by name, to a dense or sparse symmetric positive
+            definite matrix close to Ψ = A Q Aᵀ + R. It replaces the built-in choice.
+
+    Attributes:
+        parameters: Every `Parameter`, by its full name. Their entries, in this order, are θ.
+        slices: Where each lies in θ.
+    """
+
+    def __init__(
+        self,
+        data: ArrayLike,
+        forward: Any,
+        prior: Prior,
+        noise: Noise,
+        *,
+        truth: ArrayLike | None = None,
+        preconditioner: Callable[[Values], Any] | None = None,
+    ) -> None:
+        if not isinstance(prior, Prior):
+            raise InputError(f"prior must be a prior such as GridMatern, not {type(prior).__name__}")
+        if not isinstance(noise, Noise):
+            raise InputError(f"noise must be a Noise, not {type(noise).__name__}")
+        self.data = real_vector(data, "the data")
+        self.forward = as_forward_model(forward)
+        self.prior = self._placed(prior)
+        self.space = self.prior.space
+        self.noise = noise
+        self.preconditioner = preconditioner
+        self.truth = None if truth is None else real_vector(truth, "the truth")
+        self._check_sizes()
+        self._parts: dict[str, Any] = {"noise": noise, "prior": self.prior, "forward": self.forward}
+        self.parameters: dict[str, Parameter] = {
+            f"{part}.{name}": parameter
+            for part, owner in self._parts.items()
+            for name, parameter in owner.parameters.items()
+        }
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, parameter in self.parameters.items():
+            self.slices[name] = slice(self.size, self.size + parameter.size)
+            self.size += parameter.size
+
+    def _placed(self, prior: Prior) -> Prior:
+        """A white prior takes its geometry, and its size if it has none, from the model."""
+        if not isinstance(prior, White) or type(prior.space) is not Space:
+            return prior
+        if self.forward.space is not None and prior.space.size in (0, self.forward.space.size):
+            return prior.on(self.forward.space)
+        if prior.space.size:
+            return prior
+        if self.forward.shape is None:
+            raise InputError("give White the number of unknowns, or the forward model a shape")
+        return prior.on(Space(self.forward.shape[1]))
+
+    def _check_sizes(self) -> None:
+        shape, other = self.forward.shape, self.forward.space
+        if shape is not None and shape[0] != len(self.data):
+            raise InputError(
+                f"the forward model has shape {shape}, but the data have shape {self.data.shape}"
+            )
+        if shape is not None and shape[1] != self.space.size:
+            raise InputError(
+                f"the forward model has shape {shape}, but the prior's unknowns have shape "
+                f"({self.space.size},)"
+            )
+        if other is not None and not np.array_equal(other.numbers, self.space.numbers):
+            raise InputError("the forward model and the prior are on different function spaces")
+        if other is None and len(self.space.numbers) != self.space.size and shape is not None:
+            raise InputError("a matrix cannot act on a mesh that is split; use one rank per mesh")
+        if self.truth is not None and self.truth.shape != self.space.numbers.shape:
+            raise InputError(
+                f"the truth has shape {self.truth.shape}, but the unknowns have shape "
+                f"{self.space.numbers.shape}"
+            )
+        self.noise.require_size(len(self.data))
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each entry of θ."""
+        return [
+            f"{name}[{entry}]" if parameter.shape else name
+            for name, parameter in self.parameters.items()
+            for entry in range(parameter.size)
+        ]
+
+    def named(self, theta: Array) -> dict[str, Value]:
+        """θ by name: a float, or an array for a vector parameter."""
+        return {
+            name: theta[part].copy() if self.parameters[name].shape else float(theta[part][0])
+            for name, part in self.slices.items()
+        }
+
+    def vector(self, theta: Mapping[str, ArrayLike]) -> Array:
+        """θ as one vector, from its names."""
+        if set(theta) != set(self.parameters):
+            raise InputError(f"θ must have the names {list(self.parameters)}, not {list(theta)}")
+        vector = np.empty(self.size)
+        for name, part in self.slices.items():
+            value, size = real_array(theta[name], name).ravel(), self.parameters[name].size
+            if len(value) != size:
+                raise InputError(f"{name} has {size} entries, not {len(value)}")
+            if self.must_be_positive(name) and np.any(value <= 0):
+                raise InputError(f"{name} must be positive, not {value.min():g}")
+            vector[part] = value
+        return vector
+
+    def must_be_positive(self, name: str) -> bool:
+        """Whether the parameter's role or hyperprior rules out zero and below."""
+        prior = self.parameters[name].prior
+        by_role = not name.startswith("forward.") and name != "prior.mean"
+        return by_role or (prior is not None and prior.positive)
+
+    def values(self, part: str, theta: Array) -> dict[str, Value]:
+        """The settings of "forward", "prior" or "noise" at θ, by their short names."""
+        owner, named = self._parts[part], self.named(theta)
+        fixed = {} if part == "forward" else owner.settings
+        return fixed | {name: named[f"{part}.{name}"] for name in owner.parameters}
+
+    def penalty(self, theta: Array) -> tuple[float, Array, Array]:
+        """−log π(θ), its gradient and the diagonal of its Hessian."""
+        terms = np.zeros((3, self.size))
+        for name, part in self.slices.items():
+            if (prior := self.parameters[name].prior) is not None:
+                terms[:, part] = prior.penalty(theta[part])
+        return float(terms[0].sum()), terms[1], terms[2]

@@ -1,0 +1,196 @@
+"""Ψ(θ) = A Q Aᵀ + R, the misfit b − Aμ, and their derivatives."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pde_m3c.errors import SolveError
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.memory import require_memory
+from pde_m3c.model.operators import Operators
+from pde_m3c.model.prior import White
+
+
+class Psi:
+    """The marginal covariance of the data at one θ.
+
+    Blocks of data are whole on every rank. All methods are collective, and share the columns
+    among the groups. Derivatives are in θ itself, with one row for each of its p entries.
+    """
+
+    def __init__(self, operators: Operators, theta: Array) -> None:
+        self.operators, self.problem, self.theta = operators, operators.problem, theta
+        self.size = len(self.problem.data)
+        self.forward_values = self.problem.values("forward", theta)
+        self.prior_values = self.problem.values("prior", theta)
+        variance = self.problem.values("noise", theta)["variance"]
+        self.noise = self.problem.noise.diagonal(variance, self.size)
+
+    def prepare(self) -> None:
+        """Bring the forward model and the prior to this θ."""
+        self.problem.forward.prepare(**self.forward_values)
+        self.problem.prior.prepare(self.prior_values)
+
+    def share[T](self, work: Callable[[slice], T], columns: int) -> list[T]:
+        """`work` on slices of the columns, split over the groups, with the operators ready."""
+        return self.operators.team.share(work, columns, self.operators.width, self.prepare)
+
+    def columns(self, work: Callable[[slice], Array], columns: int) -> Array:
+        """The blocks that `share` gives, side by side."""
+        return np.hstack(self.share(work, columns))
+
+    def forward(self, x: Array) -> Array:
+        """A x, in this group alone."""
+        return self.operators.forward(x, self.forward_values)
+
+    def spread(self, y: Array) -> Array:
+        """Q Aᵀ y, in this group alone."""
+        pulled = self.operators.adjoint(y, self.forward_values)
+        return self.operators.covariance(pulled, self.prior_values)
+
+    def signal(self, y: Array) -> Array:
+        """A Q Aᵀ y."""
+        return self.columns(lambda part: self.forward(self.spread(y[:, part])), y.shape[1])
+
+    def __call__(self, y: Array) -> Array:
+        """Ψ y."""
+        return self.signal(y) + self.noise[:, None] * y
+
+    @cached_property
+    def mean(self) -> Array:
+        """This rank's rows of μ, as a column."""
+        return np.zeros((len(self.problem.space.numbers), 1)) + np.c_[self.prior_values["mean"]]
+
+    @cached_property
+    def _has_mean(self) -> bool:
+        return bool(self.operators.dots(self.mean, self.mean)[0])
+
+    @cached_property
+    def misfit(self) -> Array:
+        """b − Aμ, less the model's offset, as a column."""
+
+        def predicted(_: slice) -> Array:
+            offset = self.operators.offset(self.forward_values)
+            return offset + self.forward(self.mean) if self._has_mean else offset
+
+        return self.problem.data[:, None] - self.columns(predicted, 1)
+
+    def unit_columns(self, part: slice) -> Array:
+        """Columns of the m × m identity."""
+        return np.eye(self.size, part.stop - part.start, -part.start)
+
+    def sparse_matrix(self) -> Any:
+        """Ψ as a sparse matrix, or None if it is not one."""
+        if not isinstance(self.problem.prior, White):
+            return None
+        gram = self.problem.forward.gram(**self.forward_values)
+        if gram is None:
+            return None
+        return self.prior_values["std"] ** 2 * gram + sparse.diags_array(self.noise)
+
+    def dense_matrix(self) -> Array:
+        """Ψ as an array, from m products."""
+        require_dense(self.size)
+        matrix = self.columns(lambda part: self(self.unit_columns(part)), self.size)
+        skew = matrix - matrix.T
+        if np.linalg.norm(skew) > 1e-5 * np.linalg.norm(matrix):
+            raise SolveError("Ψ is not symmetric: the adjoint is wrong (try `check`)")
+        skew /= 2
+        matrix -= skew
+        return matrix
+
+    def contract(self, left: Array, right: Array | None = None) -> Array:
+        """leftᵢᵀ (∂Ψ/∂θ) rightᵢ for each column, shape (p, k). `right` defaults to `left`."""
+
+        def work(part: slice) -> Array:
+            return self._contract(left[:, part], None if right is None else right[:, part])
+
+        return self.columns(work, left.shape[1])
+
+    def _contract(self, left: Array, right: Array | None) -> Array:
+        operators, slices = self.operators, self.problem.slices
+        sides = [left] if right is None else [left, right]
+        result = np.zeros((self.problem.size, left.shape[1]))
+        if "noise.variance" in slices:
+            result[slices["noise.variance"]] = self.problem.noise.gradient(left * sides[-1])
+        if slices.keys() <= {"noise.variance", "prior.mean"}:
+            return result
+        pulled = [operators.adjoint(side, self.forward_values) for side in sides]
+        for name, images in operators.covariance_derivatives(pulled[-1], self.prior_values).items():
+            result[slices[f"prior.{name}"]] = [operators.dots(pulled[0], one) for one in images]
+        if not self.forward_values and "prior.std" not in slices:
+            return result
+        spread = operators.covariance(pulled[-1], self.prior_values)
+        if "prior.std" in slices:
+            energy = operators.dots(pulled[0], spread)
+            result[slices["prior.std"]] = 2 * energy / self.prior_values["std"]
+        if self.forward_values:
+            pairs = [(left, 2 * spread)]
+            if right is not None:
+                pairs = [(left, spread), (right, operators.covariance(pulled[0], self.prior_values))]
+            for y, x in pairs:
+                for name, rows in operators.forward_gradient(y, x, self.forward_values).items():
+                    result[slices[f"forward.{name}"]] += rows
+        return result
+
+    def contract_mean(self, y: Array) -> Array:
+        """yᵀ ∂(Aμ + offset)/∂θ for one column y, shape (p,)."""
+        operators, slices, values = self.operators, self.problem.slices, self.forward_values
+
+        def work(_: slice) -> Array:
+            result = np.zeros((self.problem.size, 1))
+            terms = [operators.offset_gradient(y, values)] if values else []
+            if values and self._has_mean:
+                terms.append(operators.forward_gradient(y, self.mean, values))
+            for term in terms:
+                for name, rows in term.items():
+                    result[slices[f"forward.{name}"]] += rows
+            return result
+
+        return self.columns(work, 1)[:, 0] + y[:, 0] @ self.mean_tangents()
+
+    def tangents(self, y: Array) -> Array:
+        """(∂Ψ/∂θ) y for each column, shape (k, m, p), with zeros for the parameters of A."""
+        operators, slices, values = self.operators, self.problem.slices, self.prior_values
+
+        def work(part: slice) -> Array:
+            result = np.zeros((part.stop - part.start, self.size, self.problem.size))
+            if "noise.variance" in slices:
+                units = np.eye(self.problem.parameters["noise.variance"].size)
+                slopes = np.array([self.problem.noise.diagonal(unit, self.size) for unit in units])
+                result[..., slices["noise.variance"]] = y.T[part, :, None] * slopes.T
+            if self.problem.prior.parameters.keys() - {"mean"}:
+                pulled = operators.adjoint(y[:, part], self.forward_values)
+                images = operators.covariance_derivatives(pulled, values)
+                if "prior.std" in slices:
+                    images["std"] = 2 / values["std"] * operators.covariance(pulled, values)[None]
+                for name, image in images.items():
+                    result[..., slices[f"prior.{name}"]] = np.transpose([*map(self.forward, image)])
+            return result
+
+        return np.concatenate(self.share(work, y.shape[1]))
+
+    def mean_tangents(self) -> Array:
+        """∂(Aμ)/∂θ, shape (m, p), with zeros for the parameters of A."""
+        result = np.zeros((self.size, self.problem.size))
+        if "prior.mean" in self.problem.slices:
+            result[:, self.problem.slices["prior.mean"]] = self.constant_response
+        return result
+
+    @cached_property
+    def constant_response(self) -> Array:
+        """A 1, as a column."""
+        return self.columns(lambda _: self.forward(np.ones_like(self.mean)), 1)
+
+
+def require_dense(size: int) -> None:
+    """Refuse a dense Ψ that cannot fit, with the copies that forming and factoring it take."""
+    require_memory(dense_bytes(size), f"forming Ψ for {size:,} data", 'use the method "m3c"')
+
+
+def dense_bytes(size: int) -> float:
+    """The peak memory of the exact method."""
+    return 5 * 8 * float(size) ** 2

@@ -1,0 +1,229 @@
+"""A whole run: the search, its checkpoints, the uncertainty and the output folder."""
+
+import platform
+import sys
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pde_m3c.errors import InputError, SolveError
+from pde_m3c.io.checkpoints import Checkpoint, signature
+from pde_m3c.io.folder import claimed
+from pde_m3c.io.plots import Extras, Panel, draw_summary
+from pde_m3c.io.results import RESULT, Fields, read_record, write_result
+from pde_m3c.linalg.faults import together
+from pde_m3c.linalg.launch import join
+from pde_m3c.linalg.team import from_root, is_root, on_root
+from pde_m3c.methods.conditional import Conditional
+from pde_m3c.methods.driver import choose_method, drive, make_search
+from pde_m3c.methods.marginal import Marginal
+from pde_m3c.methods.posterior import Posterior
+from pde_m3c.methods.result import Result
+from pde_m3c.methods.search import Search
+from pde_m3c.methods.settings import Settings
+from pde_m3c.methods.state import CONVERGED, State
+from pde_m3c.methods.uncertainty import Laplace
+from pde_m3c.model.box import make_box
+from pde_m3c.model.operators import Operators
+from pde_m3c.model.problem import Problem
+from pde_m3c.version import __version__
+
+type Progress = Callable[[str], None]
+
+
+def estimate(
+    problem: Problem,
+    method: str = "auto",
+    *,
+    out: str | PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate θ by marginal MAP, and reconstruct x. Under MPI, call it on every rank.
+
+    A run that does not converge still returns, and says why in `status`. Bad input raises
+    `InputError`, and a solve that fails at the start `SolveError`.
+
+    Args:
+        method: "auto", "m3c", "m3c-plain", "saa" or "exact".
+        out: A folder for the checkpoint and the result.
+        resume: Go on from the checkpoint in `out`, if there is one.
+        overwrite: Replace what an earlier run left in `out`.
+        progress: Called on one rank with a line of text for each iteration, such as `print`.
+        options: `seed`, `probes`, `gradient`, `max_iterations` and the others in docs/api.md.
+    """
+    join()
+    settings = Settings.from_options(options | {"method": method})
+    if out is None and resume:
+        raise InputError("resume needs the folder of the earlier run as `out`")
+    folder = None if out is None else Path(out)
+    claim = nullcontext() if folder is None else claimed(folder, resume=resume, overwrite=overwrite)
+    with together(), claim as earlier:
+        run = Run(problem, settings, folder, earlier, progress)
+        result = run.search()
+        run.write(result)
+        return result
+
+
+class Run:
+    """One estimate, with its clock, its counts and its checkpoints in `folder`, if any."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        folder: Path | None,
+        earlier: Checkpoint | None,
+        progress: Progress | None,
+    ) -> None:
+        self._started = time.perf_counter()
+        self._folder, self._progress = folder, progress if is_root() else None
+        settings, self._reason = choose_method(problem, settings)
+        operators = Operators(problem)
+        self._marginal = Marginal(operators, make_box(operators), settings)
+        self._method = make_search(self._marginal)
+        self._checkpoint = Checkpoint(
+            run=from_root(uuid.uuid4().hex),
+            state=self._method.first_state(),
+            settings=settings.record(),
+            signature={} if folder is None else signature(self._marginal),
+            counts={},
+            seconds=0.0,
+        )
+        self._finished_before = False
+        if earlier is not None and folder is not None:
+            earlier.require_same_run(self._checkpoint, folder)
+            self._checkpoint = replace(earlier, settings=settings.record())
+            self._started -= earlier.seconds
+            operators.resume_counts(earlier.counts)
+            self._finished_before = earlier.state.status == CONVERGED
+            if not self._finished_before:
+                earlier.state.status, earlier.state.rejections = None, 0
+            self._say(f"resuming after iteration {len(earlier.state.history)}")
+
+    def _say(self, text: str) -> None:
+        if self._progress is not None and text:
+            self._progress(text)
+
+    def _save(self, state: State) -> None:
+        if (folder := self._folder) is not None:
+            counts, seconds = self._marginal.operators.counts(), time.perf_counter() - self._started
+            self._checkpoint = replace(self._checkpoint, state=state, counts=counts, seconds=seconds)
+            on_root(lambda: self._checkpoint.write(folder))
+
+    def _after_iteration(self, state: State) -> None:
+        self._save(state)
+        self._say(_progress_line(state.history[-1], time.perf_counter() - self._started))
+
+    def search(self) -> Result:
+        """Run the method to its end, and solve for the posterior mean."""
+        marginal, problem = self._marginal, self._marginal.problem
+        self._say(self._reason)
+        self._save(self._checkpoint.state)
+        state = drive(self._method, self._checkpoint.state, self._after_iteration)
+        laplace = Laplace(marginal.box, state)
+        posterior = _posterior(self._method, state, laplace)
+        theta = marginal.box.theta(state.estimate)
+        lower, upper = (problem.named(end) for end in laplace.interval)
+        assert state.status is not None
+        return Result(
+            status=state.status,
+            method=marginal.settings.method,
+            theta=problem.named(theta),
+            theta_std=problem.named(laplace.std),
+            theta_interval={name: np.array([lower[name], upper[name]]) for name in lower},
+            theta_monte_carlo_error=problem.named(laplace.monte_carlo_error),
+            labels=problem.labels,
+            correlation=laplace.correlation,
+            warnings=laplace.warnings(problem.labels) + problem.prior.warnings(problem.values("prior", theta)),
+            counts=marginal.operators.counts(),
+            seconds=time.perf_counter() - self._started,
+            history=state.history,
+            relative_error=_relative_error(marginal.operators, posterior),
+            settings=marginal.settings.record(),
+            versions=_versions(),
+            posterior=posterior,
+        )
+
+    def write(self, result: Result, extras: Callable[[Result], Extras] | None = None) -> None:
+        """Compute the pointwise std and write the folder, unless it holds this result already."""
+        folder, run, posterior = self._folder, self._checkpoint.run, result.posterior
+        if folder is None or (self._finished_before and on_root(lambda: _holds(folder, run))):
+            return
+        self._say("computing the pointwise std")
+        mean, std, layout = posterior.whole(posterior.mean), posterior.whole(posterior.std), posterior.layout()
+        fields = Fields(mean, std, layout.coordinates, posterior.residuals, posterior.std_cost)
+        stored, truth = replace(result, posterior=fields), self._marginal.problem.truth
+        added = Extras() if extras is None else extras(result)
+        if truth is not None and not added.panels:
+            panels = [Panel("Truth", posterior.whole(truth)), Panel("Posterior mean", mean)]
+            added = replace(added, panels=panels)
+
+        def draw(path: Path) -> None:
+            draw_summary(path, stored, layout, added)
+
+        on_root(lambda: write_result(folder, run, stored, layout, draw))
+
+
+def _holds(folder: Path, run: str) -> bool:
+    if not (folder / RESULT).exists():
+        return False
+    record = read_record(folder)
+    return record.get("run") == run and record.get("status") == CONVERGED
+
+
+def _posterior(method: Search, state: State, laplace: Laplace) -> Posterior:
+    marginal = method.marginal
+    try:
+        whitener = method.evaluator.whitener(state.request)
+        mean, residuals = Conditional(marginal, state.estimate, 1).mean(whitener, state.guess)
+    except SolveError as error:
+        if not marginal.problem.size:
+            raise
+        # θ is still worth having, but nothing may pass for a reconstruction.
+        if state.status == CONVERGED:
+            state.status = f"solve failed: for the posterior mean, {error}"
+        mean = np.full(len(marginal.problem.space.numbers), np.nan)
+        residuals = np.full(len(marginal.problem.data), np.nan)
+    mixture = [state.estimate]
+    if marginal.settings.widen:
+        mixture = laplace.sigma_points(marginal.settings.seed)
+    return Posterior(marginal, state.estimate, mixture, mean, residuals)
+
+
+def _relative_error(operators: Operators, posterior: Posterior) -> float | None:
+    if (truth := operators.problem.truth) is None:
+        return None
+    block = np.c_[posterior.mean - truth, truth]
+    error, size = operators.dots(block, block)
+    return float(np.sqrt(error / size)) if size else None
+
+
+def _versions() -> dict[str, str]:
+    libraries = ("numpy", "scipy", "mpi4py", "petsc4py", "dolfinx")
+    loaded = {name: sys.modules[name].__version__ for name in libraries if name in sys.modules}
+    return {"pde_m3c": __version__, "python": platform.python_version()} | loaded
+
+
+def _progress_line(line: dict[str, Any], seconds: float) -> str:
+    values = [
+        f"{name} {value:.5g}" if np.size(value) == 1 and not np.ndim(value) else f"{name} {_brief(value)}"
+        for name, value in line["theta"].items()
+    ]
+    measure = f"relative step {line.get('relative_step', 0):.1e}"
+    if "objective" in line:
+        measure = f"F {line['objective']:.2f}, can fall by {line['predicted_decrease']:.2g}"
+    return f"{line['iteration']:3d} {seconds:6.1f} s  {measure}  |  {'  '.join(values)}"
+
+
+def _brief(vector: Any) -> str:
+    return "[" + ", ".join(f"{entry:.4g}" for entry in vector[:3]) + (", …]" if len(vector) > 3 else "]")
