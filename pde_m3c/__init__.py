@@ -9,6 +9,7 @@ from pde_m3c.grid.matern import GridMatern
 from pde_m3c.grid.registration import register
 from pde_m3c.grid.sampling import point_matrix, ray_matrix
 from pde_m3c.grid.warps import SuperResolution
+from pde_m3c.io.mesh_loading import read_mesh
 from pde_m3c.io.results import load
 from pde_m3c.methods.bounds import Regularity, lanczos_steps, slq_probes
 from pde_m3c.methods.checks import check
@@ -50,6 +51,7 @@ __all__ = [
     "point_matrix",
     "psi_matrix",
     "ray_matrix",
+    "read_mesh",
     "register",
     "slq_probes",
 ]

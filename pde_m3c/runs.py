@@ -185,7 +185,7 @@ def _posterior(method: Search, state: State, laplace: Laplace) -> Posterior:
     marginal = method.marginal
     try:
         whitener = method.evaluator.whitener(state.request)
-        mean, residuals = Conditional(marginal, state.estimate, 1).mean(whitener, state.guess)
+        mean, residuals = Conditional(marginal, marginal.psi(state.estimate), 1).mean(whitener, state.guess)
     except SolveError as error:
         if not marginal.problem.size:
             raise

@@ -8,7 +8,7 @@ import scipy.sparse
 from launching import shared_file
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.arrays import read_array, read_matrix, read_vector
+from pde_m3c.io.readers.arrays import read_array, read_matrix, read_vector
 
 MATRIX = np.array([[1.0, 0, 2.5], [0, -3, 0]])
 SPARSE = scipy.sparse.csc_array(MATRIX)

@@ -8,8 +8,8 @@ import pytest
 from PIL import Image
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.arrays import read_array
-from pde_m3c.io.images import read_frames, read_image
+from pde_m3c.io.readers.arrays import read_array
+from pde_m3c.io.readers.images import read_frames, read_image
 
 GREY = np.array([[0, 10, 20], [100, 200, 255]], dtype=np.uint8)
 

@@ -6,7 +6,7 @@ import pytest
 from launching import ROOT, run_code
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.meshes import read_mesh_data
+from pde_m3c.io.readers.meshes import read_mesh_data
 
 FIXTURES = ROOT / "tests" / "fixtures" / "meshes"
 FORMATS = ["22_text", "22_binary", "41_text", "41_binary"]

@@ -5,11 +5,11 @@ import pytest
 from launching import shared_file
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.arrays import read_array
-from pde_m3c.io.images import read_image
-from pde_m3c.io.meshes import read_mesh_data
-from pde_m3c.io.tables import read_table
-from pde_m3c.io.text import read_text
+from pde_m3c.io.readers.arrays import read_array
+from pde_m3c.io.readers.images import read_image
+from pde_m3c.io.readers.meshes import read_mesh_data
+from pde_m3c.io.readers.tables import read_table
+from pde_m3c.io.readers.text import read_text
 
 CLEAN = "sensor,x,time\nsüd,0.5,39.25\nnorth,-2,1200.5\n"
 

@@ -27,7 +27,7 @@ class Grid(Space):
     """
 
     def __init__(self, shape: Any, spacing: Any = 1.0, origin: Any = 0.0, order: str = "C", *, image: bool = False) -> None:
-        self._image = image
+        self.image = image
         counts = [shape] if np.ndim(shape) == 0 else list(shape)
         self.shape = tuple(whole_number(count, "a grid's shape") for count in counts)
         if not 1 <= len(self.shape) <= 3:
@@ -54,7 +54,7 @@ class Grid(Space):
         return self.origin + self.spacing * np.transpose(indices)
 
     def layout(self) -> Layout:
-        return Layout(self.coordinates, self.shape, self.order, image=self._image)
+        return Layout(self.coordinates, self.shape, self.order, image=self.image)
 
     def number(self, indices: Indices) -> Indices:
         """The place in a vector of each row of `indices`, clipped to the grid."""

@@ -21,10 +21,10 @@ _PRODUCTS_PER_DRAW = 8
 class Conditional:
     """x given b and θ. `draws` says how many are to come, which decides how Ψ is solved."""
 
-    def __init__(self, marginal: Marginal, point: Array, draws: int) -> None:
+    def __init__(self, marginal: Marginal, psi: Psi, draws: int) -> None:
         self._marginal, self._draws = marginal, draws
         self._operators, self._space = marginal.operators, marginal.problem.space
-        self.psi = marginal.psi(point)
+        self.psi = psi
         size = self.psi.size
         self._factored = size <= draws * _PRODUCTS_PER_DRAW / 2 and dense_bytes(size) < memory_per_rank()
 

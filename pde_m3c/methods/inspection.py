@@ -1,4 +1,4 @@
-"""Ψ and the exact majorant as objects of their own, for study and for other solvers."""
+"""A problem at a given θ: Ψ, the reconstruction and the exact majorant."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,6 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.methods.conditional import Conditional
+from pde_m3c.methods.marginal import Marginal
+from pde_m3c.methods.settings import Settings
+from pde_m3c.model.box import make_box
 from pde_m3c.linalg.petsc_shell import shell_matrix
 from pde_m3c.linalg.whitening import DenseFactor
 from pde_m3c.methods.exact import exact_fit
@@ -20,6 +25,13 @@ def psi_matrix(problem: Problem, theta: Theta) -> Any:
     """Ψ(θ) as a PETSc shell matrix on COMM_SELF. Under MPI, all ranks multiply together."""
     psi = Psi(Operators(problem), problem.vector(theta))
     return shell_matrix(psi, psi.size)
+
+
+def reconstruct(problem: Problem, theta: Theta) -> Array:
+    """The posterior mean of x at a θ of the caller's choice."""
+    operators = Operators(problem)
+    marginal = Marginal(operators, make_box(operators), Settings())
+    return Conditional(marginal, Psi(operators, problem.vector(theta)), 1).mean()[0]
 
 
 def majorant(problem: Problem, anchor: Theta) -> Callable[[Theta], float]:

@@ -59,7 +59,7 @@ class Posterior:
             # Where the mean could not be solved for, the std is as unknown as it is.
             solved = np.isfinite(self.residuals).all()
             for point, columns in self._components(count if solved else 0):
-                conditional = Conditional(self._marginal, point, len(columns))
+                conditional = Conditional(self._marginal, self._marginal.psi(point), len(columns))
                 part, is_exact = conditional.variance(self._settings.seed, columns)
                 variance += (part + self._shift(conditional) ** 2) / len(self._mixture)
                 exact &= is_exact
@@ -75,7 +75,7 @@ class Posterior:
         result = self._block(count, seed)
         with together():
             for point, columns in self._components(count):
-                conditional = Conditional(self._marginal, point, len(columns))
+                conditional = Conditional(self._marginal, self._marginal.psi(point), len(columns))
                 conditional.prepare()
                 centre = self.mean + self._shift(conditional)
                 draws = self._draw(conditional, conditional.deviations, seed, columns)
@@ -86,7 +86,7 @@ class Posterior:
         """Draws from the prior at the estimated θ, shape (n, count)."""
         result = self._block(count, seed)
         with together():
-            conditional = Conditional(self._marginal, self._point, count)
+            conditional = Conditional(self._marginal, self._marginal.psi(self._point), count)
             result[:] = self._draw(conditional, conditional.prior_deviations, seed, range(count))
         return result + conditional.psi.mean
 

@@ -15,7 +15,6 @@ from pde_m3c.model.prior import CoarseModel
 from pde_m3c.model.psi import Psi
 
 _COARSE_RANK = 400
-_FIRST_RANK, _LARGEST_RANK = 30, 1500
 # The sketch, its image and the SVD take about five arrays of m × rank numbers.
 _SKETCH_NUMBERS = 20_000_000
 
@@ -25,13 +24,13 @@ class Preconditioners:
 
     def __init__(self, marginal: Marginal) -> None:
         self._marginal, self._settings = marginal, marginal.settings
-        self._most = max(_FIRST_RANK, _SKETCH_NUMBERS // len(marginal.problem.data))
+        size = len(marginal.problem.data)
+        self._most = min(self._settings.max_rank, max(self._settings.rank, _SKETCH_NUMBERS // size))
         self._image: tuple[Values | None, Array] = None, np.empty(0)
 
     @cached_property
     def _coarse(self) -> CoarseModel | None:
-        rank = self._settings.rank or min(_COARSE_RANK, self._most)
-        return self._marginal.problem.prior.coarse_model(rank)
+        return self._marginal.problem.prior.coarse_model(min(_COARSE_RANK, self._most))
 
     def at(self, psi: Psi, columns: int, like: Whitener | None = None) -> Whitener:
         """P at the θ of `psi`, for solving about `columns` systems, or of the rank of `like`."""
@@ -48,16 +47,17 @@ class Preconditioners:
         if self._coarse is not None:
             return CoarseFactor(psi, self._coarse, self._coarse_image(psi, self._coarse))
         sketch = Nystrom(psi.signal, psi.noise, self._settings.seed)
-        fixed = len(like.levels) if isinstance(like, LowRank) else self._settings.rank
-        whitener = sketch.at_rank(fixed or _FIRST_RANK)
-        largest = min(psi.size, _LARGEST_RANK, self._most)
-        while not fixed and (rank := len(whitener.levels)) < largest:
+        if isinstance(like, LowRank):
+            return sketch.at_rank(len(like.levels))
+        largest = min(psi.size, self._most)
+        whitener = sketch.at_rank(min(self._settings.rank, largest))
+        while (rank := len(whitener.levels)) < largest:
             # A solve takes about 3.5 √level steps. The last levels of a sketch are too low, so
             # the gain from doubling the rank is judged by the decay before them.
             earlier, later = whitener.levels[[int(0.4 * rank), int(0.8 * rank)]]
             if 3.5 * columns * np.sqrt(later) * (1 - np.sqrt(later / earlier)) < rank:
                 break
-            whitener = sketch.at_rank(min(largest, 3 * rank // 2))
+            whitener = sketch.at_rank(min(largest, 3 * rank // 2 + 1))
         return whitener
 
     def _coarse_image(self, psi: Psi, coarse: CoarseModel) -> Array:

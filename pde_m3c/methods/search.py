@@ -168,7 +168,10 @@ class Search:
         if trial is not None:
             self._learn(state, current, trial, newton)
             change = current.change_to(trial)
-            if change <= self._tolerance / 10 + np.sqrt(abs(step @ current.gradient_noise @ step)):
+            # A step that only follows the noise may raise F by about the excess, and is harmless.
+            noise = np.sqrt(abs(step @ current.gradient_noise @ step))
+            change -= noise + (2 * newton.excess if self._is_near(newton) else 0)
+            if change <= self._tolerance / 10:
                 predicted = current.gradient @ step + step @ curvature @ step / 2
                 self._resize(state, step, change, predicted)
                 self._accept(state, trial)

@@ -24,7 +24,8 @@ class Settings:
     probes: int = 16
     max_probes: int = 1024
     probe_schedule: Callable[[int], int] | None = None
-    rank: int | None = None
+    rank: int = 30
+    max_rank: int = 1500
     max_iterations: int = 200
     inner_iterations: int = 5
     max_solver_steps: int = 1000
@@ -39,8 +40,8 @@ class Settings:
             if (choice := getattr(self, name)) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {choice!r}")
         least = {"seed": 0, "probes": 2, "max_probes": 2, "max_iterations": 0, "samples": 2}
-        least |= {"inner_iterations": 1, "max_solver_steps": 1}
-        for name, bound in (least if self.rank is None else least | {"rank": 1}).items():
+        least |= {"inner_iterations": 1, "max_solver_steps": 1, "rank": 1, "max_rank": 1}
+        for name, bound in least.items():
             object.__setattr__(self, name, whole_number(getattr(self, name), name, bound))
         for name in ("tolerance", "step_tolerance", "monte_carlo_error"):
             object.__setattr__(self, name, positive_number(getattr(self, name), name))

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array
+from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.parameter import Parameter, parameters_among
 from pde_m3c.model.space import Space
 
@@ -76,6 +77,23 @@ class _Matrix(ForwardModel):
 
     def adjoint(self, y: Array, /, **values: Any) -> Array:
         return self._transpose @ y
+
+
+class PlacedMatrix(ForwardModel):
+    """A matrix on a `space` that may be split. `columns` are those of this rank's rows."""
+
+    shape: tuple[int, int]
+    space: Space
+
+    def __init__(self, space: Space, columns: Any) -> None:
+        self.space, self._columns = space, columns
+        self.shape = (columns.shape[0], space.size)
+
+    def apply(self, x: Array, /, **values: Any) -> Array:
+        return sum_over(self.space.comm, self._columns @ x)
+
+    def adjoint(self, y: Array, /, **values: Any) -> Array:
+        return self._columns.T @ y
 
 
 class _Operator(_Matrix):

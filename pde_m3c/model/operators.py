@@ -28,6 +28,7 @@ class Operators:
         self.problem = problem
         self.team = Team(problem.space.comm)
         self.width = block_width(max(problem.space.size, len(problem.data)))
+        self.has_offset = True  # Until the model has been asked.
         self._counts = dict.fromkeys(_KINDS, 0)
 
     def counts(self) -> dict[str, int]:
@@ -56,6 +57,7 @@ class Operators:
         """The data that x = 0 gives, as a column."""
         shape = (len(self.problem.data), 1)
         offset = self.problem.forward.offset(**values)
+        self.has_offset = offset is not None
         if offset is None:
             return np.zeros(shape)
         self._counts["forward"] += 1

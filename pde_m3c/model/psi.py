@@ -142,7 +142,7 @@ class Psi:
 
         def work(_: slice) -> Array:
             result = np.zeros((self.problem.size, 1))
-            terms = [operators.offset_gradient(y, values)] if values else []
+            terms = [operators.offset_gradient(y, values)] if values and operators.has_offset else []
             if values and self._has_mean:
                 terms.append(operators.forward_gradient(y, self.mean, values))
             for term in terms:

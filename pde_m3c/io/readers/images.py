@@ -12,7 +12,7 @@ from PIL import ImageOps, JpegImagePlugin, PngImagePlugin, TiffImagePlugin
 from PIL.ExifTags import Base as Tag
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.text import first_bytes, reading
+from pde_m3c.io.readers.text import first_bytes, reading
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.memory import require_memory
 

@@ -11,8 +11,8 @@ import scipy.io
 import scipy.sparse
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.array_files import Chooser, Shape, check_indices, require_room
-from pde_m3c.io.text import first_bytes
+from pde_m3c.io.readers.array_files import Chooser, Shape, check_indices, require_room
+from pde_m3c.io.readers.text import first_bytes
 from pde_m3c.linalg.memory import require_memory
 
 _INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}

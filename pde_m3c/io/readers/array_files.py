@@ -14,7 +14,7 @@ import scipy.sparse
 from numpy.lib import format as npy_format
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.text import read_text
+from pde_m3c.io.readers.text import read_text
 from pde_m3c.linalg.memory import require_memory
 
 Shape = tuple[int, ...]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.table_numbers import SET_DECIMAL, SPREADSHEET_ERROR, is_number, is_value
+from pde_m3c.io.readers.table_numbers import SET_DECIMAL, SPREADSHEET_ERROR, is_number, is_value
 
 SPACES = " "
 

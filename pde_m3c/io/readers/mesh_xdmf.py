@@ -13,8 +13,8 @@ import numpy as np
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.mesh_blocks import Block, MeshFile, shape_and_nodes
-from pde_m3c.io.text import read_text, reading
+from pde_m3c.io.readers.mesh_blocks import Block, MeshFile, shape_and_nodes
+from pde_m3c.io.readers.text import read_text, reading
 from pde_m3c.linalg.arrays import Indices
 from pde_m3c.linalg.memory import require_memory
 

@@ -13,8 +13,8 @@ import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.mesh_blocks import Block, MeshFile, shape_and_nodes
-from pde_m3c.io.text import first_bytes, read_text
+from pde_m3c.io.readers.mesh_blocks import Block, MeshFile, shape_and_nodes
+from pde_m3c.io.readers.text import first_bytes, read_text
 from pde_m3c.linalg.arrays import Array, Indices
 from pde_m3c.linalg.memory import require_memory
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.mesh_blocks import CORNERS, DIMENSIONS, Block, MeshFile
-from pde_m3c.io.mesh_gmsh import read_gmsh
-from pde_m3c.io.mesh_xdmf import read_xdmf
-from pde_m3c.io.text import reading
+from pde_m3c.io.readers.mesh_blocks import CORNERS, DIMENSIONS, Block, MeshFile
+from pde_m3c.io.readers.mesh_gmsh import read_gmsh
+from pde_m3c.io.readers.mesh_xdmf import read_xdmf
+from pde_m3c.io.readers.text import reading
 from pde_m3c.linalg.arrays import Array, Indices
 
 _READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}

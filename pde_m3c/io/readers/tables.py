@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.table_layout import Layout, find_layout
-from pde_m3c.io.table_numbers import OTHER_MARK, SET_DECIMAL, fault, parse, proven_marks
-from pde_m3c.io.text import is_unicode, read_text, reading
+from pde_m3c.io.readers.table_layout import Layout, find_layout
+from pde_m3c.io.readers.table_numbers import OTHER_MARK, SET_DECIMAL, fault, parse, proven_marks
+from pde_m3c.io.readers.text import is_unicode, read_text, reading
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.memory import require_memory
 

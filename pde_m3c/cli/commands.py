@@ -1,0 +1,71 @@
+"""What each command does."""
+
+import sys
+from argparse import Namespace
+from inspect import signature
+from pathlib import Path
+
+import numpy as np
+
+from pde_m3c.cli.arguments import DEMOS, SETTINGS
+from pde_m3c.io.folder import claimed
+from pde_m3c.io.problem_file import read_problem
+from pde_m3c.linalg.team import is_root
+from pde_m3c.methods.checks import check
+from pde_m3c.methods.result import Result
+from pde_m3c.methods.settings import Settings
+from pde_m3c.problems.example import Example
+from pde_m3c.runs import Run
+
+NOT_CONVERGED = 3
+
+
+def _say(text: str) -> None:
+    if is_root():
+        print(text, flush=True)
+
+
+def _example(arguments: Namespace) -> Example:
+    if arguments.command == "demo":
+        build = DEMOS[arguments.name][0]
+        return build(**{name: getattr(arguments, name) for name in signature(build).parameters})
+    return Example(read_problem(arguments.file, arguments.ranks_per_mesh, arguments.linear_solver), {}, {})
+
+
+def run_check(arguments: Namespace) -> int:
+    """`check`."""
+    _say("\n".join(map(str, check(_example(arguments).problem))))
+    return 0
+
+
+def run_estimate(arguments: Namespace) -> int:
+    """`demo` and `run`."""
+    name = arguments.name if arguments.command == "demo" else arguments.file.stem
+    folder = arguments.out or Path("results") / name
+    given = {key: value for key in SETTINGS if (value := getattr(arguments, key)) is not None}
+    Settings(**given)  # A bad option is refused before anything is built.
+    progress = None if arguments.quiet else _say
+    with claimed(folder, resume=arguments.resume, overwrite=arguments.overwrite) as earlier:
+        if progress:
+            progress(f"setting up {name}")
+        example = _example(arguments)
+        run = Run(example.problem, Settings(**example.options | given), folder, earlier, progress)
+        result = run.search()
+        run.write(result, example.extras)
+    if progress:
+        progress("\n".join([str(result), *_against_truth(result, example), f"results are in {folder}"]))
+    elif is_root():
+        for warning in result.warnings:
+            print(f"Warning: {warning}", file=sys.stderr)
+    if not result.converged and is_root():
+        print(f"pde-m3c: not converged: {result.status}", file=sys.stderr)
+    return 0 if result.converged else NOT_CONVERGED
+
+
+def _against_truth(result: Result, example: Example) -> list[str]:
+    return [
+        f"the true {name} is {true:.5g}"
+        if np.ndim(true) == 0
+        else f"{name} has a relative error of {np.linalg.norm(result.theta[name] - true) / np.linalg.norm(true):.2g}"
+        for name, true in example.true_theta.items()
+    ]

@@ -1,0 +1,115 @@
+"""Newton's method by SNES, with an old factorization as the preconditioner while it serves."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from pde_m3c.errors import SolveError
+from pde_m3c.fem.matrices import assemble_vector
+from pde_m3c.fem.solvers import configure
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.petsc_shell import reason_name
+from pde_m3c.linalg.team import sum_over
+
+# A factorization costs about as much as this many GMRES iterations.
+_STALE_ITERATIONS = 12
+_OPTIONS = {
+    "snes_max_it": 15,
+    "snes_rtol": 0,
+    "snes_stol": 0,
+    "snes_max_linear_solve_fail": 15,
+    "snes_linesearch_max_it": 4,
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_max_it": 2 * _STALE_ITERATIONS,
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    # Pivoting around the zero pressure block needs more room than MUMPS expects.
+    "mat_mumps_icntl_14": 60,
+}
+
+
+class NewtonSolver:
+    """Solves residual(state) = load in place. It puts the boundary values into `state`."""
+
+    def __init__(self, residual: Any, state: Any, bcs: list[Any], prefix: str) -> None:
+        self._state, self._bcs, self._comm = state, bcs, state.function_space.mesh.comm
+        self._residual = dolfinx.fem.form(residual)
+        self._derivative = dolfinx.fem.form(ufl.derivative(residual, state))
+        self._jacobian = petsc.create_matrix(self._derivative)
+        self._x, self._work = self._jacobian.createVecs()
+        self.rows = self._x.getLocalSize()
+        self._fixed = np.concatenate([dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)])
+        for condition in bcs:
+            condition.set(state.x.array)
+        self._load, self._stale = np.zeros(self.rows), True
+        self._size = self._norm(self._misfit())
+        self._snes = PETSc.SNES().create(self._comm)
+        self._snes.setOptionsPrefix(prefix)
+        self._snes.setFunction(self._evaluate, self._work)
+        self._snes.setJacobian(self._linearize, self._jacobian)
+        self._ksp = self._snes.getKSP()
+        configure(self._snes, _OPTIONS)
+
+    def _norm(self, values: Array) -> float:
+        return float(np.sqrt(sum_over(self._comm, np.array([values @ values]))[0]))
+
+    def _take(self, x: Any) -> None:
+        self._state.x.array[: self.rows] = x.array_r
+        self._state.x.scatter_forward()
+
+    def _misfit(self) -> Array:
+        misfit = assemble_vector(self._residual) - self._load
+        misfit[self._fixed] = 0
+        return misfit
+
+    def _evaluate(self, _: Any, x: Any, result: Any) -> None:
+        self._take(x)
+        result.array[:] = self._misfit()
+
+    def _linearize(self, _: Any, x: Any, *matrices: Any) -> None:
+        self._take(x)
+        self._jacobian.zeroEntries()
+        petsc.assemble_matrix(self._jacobian, self._derivative, bcs=self._bcs)
+        self._jacobian.assemble()
+        slow = self._ksp.getIterationNumber() > _STALE_ITERATIONS or self._ksp.getConvergedReason() < 0
+        self._ksp.pc.setReusePreconditioner(not (self._stale or slow))
+        self._stale = False
+
+    def solve(self, load: Array) -> str:
+        """Iterate from the current state. Returns PETSc's reason if that fails, and "" if not."""
+        self._load = load
+        self._x.array[:] = self._state.x.array[: self.rows]
+        self._snes.setTolerances(atol=1e-11 * (self._size + self._norm(load)) + 1e-300)
+        self._ksp.setTolerances(rtol=1e-4)
+        self._snes.solve(None, self._x)
+        self._take(self._x)
+        if self._snes.getConvergedReason() > 0:
+            return ""
+        self._stale = True
+        return reason_name(self._snes)
+
+    def responses(self, loads: Array) -> list[Array]:
+        """The derivative of the current state's array along each column of `loads`."""
+        self._x.array[:] = self._state.x.array[: self.rows]
+        self._linearize(None, self._x)
+        self._ksp.setOperators(self._jacobian)
+        self._ksp.setTolerances(rtol=1e-10)
+        response, responses = dolfinx.fem.Function(self._state.function_space), []
+        for load in loads.T:
+            self._work.array[:] = load
+            self._work.array[self._fixed] = 0
+            self._ksp.solve(self._work, self._x)
+            if self._ksp.getConvergedReason() < 0:
+                self._ksp.pc.setReusePreconditioner(False)
+                self._ksp.solve(self._work, self._x)
+            if self._ksp.getConvergedReason() < 0:
+                raise SolveError(f"the flow's Jacobian cannot be solved with: {reason_name(self._ksp)}")
+            response.x.array[: self.rows] = self._x.array_r
+            response.x.scatter_forward()
+            responses.append(response.x.array.copy())
+        return responses

@@ -1,0 +1,1 @@
+"""Users' files as checked arrays: tables, matrices, images and meshes."""
