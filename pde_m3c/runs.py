@@ -58,7 +58,8 @@ def estimate(
         out: A folder for the checkpoint and the result.
         resume: Go on from the checkpoint in `out`, if there is one.
         overwrite: Replace what an earlier run left in `out`.
-        progress: Called on one rank with a line of text for each iteration, such as `print`.
+        progress: Called on one rank with a line for each iteration and then the summary, as
+            `print` would be.
         options: `seed`, `probes`, `gradient`, `max_iterations` and the others in docs/api.md.
     """
     join()
@@ -135,7 +136,7 @@ class Run:
         theta = marginal.box.theta(state.estimate)
         lower, upper = (problem.named(end) for end in laplace.interval)
         assert state.status is not None
-        return Result(
+        result = Result(
             status=state.status,
             method=marginal.settings.method,
             theta=problem.named(theta),
@@ -153,6 +154,8 @@ class Run:
             versions=_versions(),
             posterior=posterior,
         )
+        self._say(str(result))
+        return result
 
     def write(self, result: Result, extras: Callable[[Result], Extras] | None = None) -> None:
         """Compute the pointwise std and write the folder, unless it holds this result already."""

@@ -53,7 +53,7 @@ def run_estimate(arguments: Namespace) -> int:
         result = run.search()
         run.write(result, example.extras)
     if progress:
-        progress("\n".join([str(result), *_against_truth(result, example), f"results are in {folder}"]))
+        progress("\n".join([*_against_truth(result, example), f"results are in {folder}"]))
     elif is_root():
         for warning in result.warnings:
             print(f"Warning: {warning}", file=sys.stderr)

@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from pde_m3c.fem.compiling import compile_form
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.fem.forms import SolvedField
 from pde_m3c.fem.matrices import assemble_vector
@@ -143,7 +144,7 @@ def _forces(test: Any, centres: Any, radius: float, rows: int) -> Array:
         mesh = ufl.domain.extract_unique_domain(test)
         centre, width = dolfinx.fem.Constant(mesh, centres[0].copy()), dolfinx.fem.Constant(mesh, radius)
         offset = (ufl.SpatialCoordinate(mesh) - centre) / width
-        form = dolfinx.fem.form(ufl.exp(-ufl.dot(offset, offset)) * test[0] * ufl.dx(degree=6))
+        form = compile_form(ufl.exp(-ufl.dot(offset, offset)) * test[0] * ufl.dx(degree=6))
         for load, position in zip(loads.T, centres, strict=True):
             centre.value = position
             load[:] = assemble_vector(form)
@@ -168,7 +169,7 @@ def _walls(space: Any, moving: Walls | None) -> Any:
     # The pressure's one fixed value would silently take up whatever flows in and not out.
     across, measure = ufl.dot(value, ufl.FacetNormal(mesh)), ufl.ds(degree=4)
     net, speed = (
-        mesh.comm.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(term * measure)))
+        mesh.comm.allreduce(dolfinx.fem.assemble_scalar(compile_form(term * measure)))
         for term in (across, ufl.sqrt(ufl.dot(value, value)))
     )
     if abs(net) > 0.01 * speed:

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from pde_m3c.fem.compiling import compile_form
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array
 from pde_m3c.model.parameter import Parameter, Values
@@ -64,7 +65,7 @@ class ParametricForm:
 
     def __init__(self, form: Any, rank: int, name: str) -> None:
         require_form(form, rank, name)
-        self._form, self.compiled = form, dolfinx.fem.form(form)
+        self._form, self.compiled = form, compile_form(form)
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self._unknowns = [item for item in form.constants() if isinstance(item, _Unknown)]
         self._fields = [item for item in form.coefficients() if isinstance(item, SolvedField)]
@@ -113,4 +114,4 @@ class ParametricForm:
             if name in field.solver.parameters
         ]
         terms += [ufl.derivative(self._form, field, tangent) for field, tangent in tangents]
-        return dolfinx.fem.form(sum(terms[1:], terms[0])), (direction, tangents)
+        return compile_form(sum(terms[1:], terms[0])), (direction, tangents)

@@ -8,6 +8,7 @@ import ufl
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from pde_m3c.fem.compiling import compile_form
 from pde_m3c.errors import SolveError
 from pde_m3c.fem.matrices import assemble_vector
 from pde_m3c.fem.solvers import configure
@@ -19,6 +20,7 @@ from pde_m3c.linalg.team import sum_over
 _STALE_ITERATIONS = 12
 _OPTIONS = {
     "snes_max_it": 15,
+    "snes_lag_preconditioner": -2,  # Once; after that, `_refactor` decides.
     "snes_rtol": 0,
     "snes_stol": 0,
     "snes_max_linear_solve_fail": 15,
@@ -28,8 +30,6 @@ _OPTIONS = {
     "ksp_max_it": 2 * _STALE_ITERATIONS,
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
-    # Pivoting around the zero pressure block needs more room than MUMPS expects.
-    "mat_mumps_icntl_14": 60,
 }
 
 
@@ -38,8 +38,8 @@ class NewtonSolver:
 
     def __init__(self, residual: Any, state: Any, bcs: list[Any], prefix: str) -> None:
         self._state, self._bcs, self._comm = state, bcs, state.function_space.mesh.comm
-        self._residual = dolfinx.fem.form(residual)
-        self._derivative = dolfinx.fem.form(ufl.derivative(residual, state))
+        self._residual = compile_form(residual)
+        self._derivative = compile_form(ufl.derivative(residual, state))
         self._jacobian = petsc.create_matrix(self._derivative)
         self._x, self._work = self._jacobian.createVecs()
         self.rows = self._x.getLocalSize()
@@ -54,6 +54,11 @@ class NewtonSolver:
         self._snes.setJacobian(self._linearize, self._jacobian)
         self._ksp = self._snes.getKSP()
         configure(self._snes, _OPTIONS)
+        if self._ksp.pc.getType() == "lu" and self._ksp.pc.getFactorSolverType() == "mumps":
+            self._ksp.setOperators(self._jacobian)
+            self._ksp.pc.setFactorSetUpSolverType()
+            # Pivoting around the zero pressure block needs more room than MUMPS expects.
+            self._ksp.pc.getFactorMatrix().setMumpsIcntl(14, 60)
 
     def _norm(self, values: Array) -> float:
         return float(np.sqrt(sum_over(self._comm, np.array([values @ values]))[0]))
@@ -76,8 +81,14 @@ class NewtonSolver:
         self._jacobian.zeroEntries()
         petsc.assemble_matrix(self._jacobian, self._derivative, bcs=self._bcs)
         self._jacobian.assemble()
-        slow = self._ksp.getIterationNumber() > _STALE_ITERATIONS or self._ksp.getConvergedReason() < 0
-        self._ksp.pc.setReusePreconditioner(not (self._stale or slow))
+        if self._stale or self._ksp.getIterationNumber() > _STALE_ITERATIONS:
+            self._refactor()
+
+    def _refactor(self) -> None:
+        self._ksp.setOperators(self._jacobian)
+        self._ksp.pc.setReusePreconditioner(False)
+        self._ksp.pc.setUp()
+        self._ksp.pc.setReusePreconditioner(True)
         self._stale = False
 
     def solve(self, load: Array) -> str:
@@ -97,7 +108,6 @@ class NewtonSolver:
         """The derivative of the current state's array along each column of `loads`."""
         self._x.array[:] = self._state.x.array[: self.rows]
         self._linearize(None, self._x)
-        self._ksp.setOperators(self._jacobian)
         self._ksp.setTolerances(rtol=1e-10)
         response, responses = dolfinx.fem.Function(self._state.function_space), []
         for load in loads.T:
@@ -105,7 +115,7 @@ class NewtonSolver:
             self._work.array[self._fixed] = 0
             self._ksp.solve(self._work, self._x)
             if self._ksp.getConvergedReason() < 0:
-                self._ksp.pc.setReusePreconditioner(False)
+                self._refactor()
                 self._ksp.solve(self._work, self._x)
             if self._ksp.getConvergedReason() < 0:
                 raise SolveError(f"the flow's Jacobian cannot be solved with: {reason_name(self._ksp)}")

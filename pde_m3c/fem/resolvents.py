@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from pde_m3c.fem.compiling import compile_form
 from pde_m3c.fem.matrices import Matrix
 from pde_m3c.fem.rational import partial_fractions, shifts
 from pde_m3c.fem.solvers import Solver, choose_kind
@@ -44,8 +45,8 @@ class Resolvents:
         du, dv, normal = (ufl.elem_mult(ranges, x) for x in (ufl.grad(u), ufl.grad(v), ufl.FacetNormal(mesh)))
         wall = dolfinx.fem.Constant(mesh, robin) * ufl.sqrt(ufl.dot(normal, normal)) * u * v
         form = ufl.dot(du, dv) * ufl.dx + wall * ufl.ds(degree=2 * space.dolfinx.ufl_element().degree)
-        self._form, self._slope_form = dolfinx.fem.form([form, ufl.diff(form, distance)])
-        self.mass = _lumped_mass(space, dolfinx.fem.form(u * v * ufl.dx))
+        self._form, self._slope_form = map(compile_form, (form, ufl.diff(form, distance)))
+        self.mass = _lumped_mass(space, compile_form(u * v * ufl.dx))
         self._solvers = [
             Solver(space, self._kind, f"m3c_prior_{k}_" if k else "m3c_prior_", "the prior's matrix")
             for k in range(len(self._shifts))

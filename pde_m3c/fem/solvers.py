@@ -15,7 +15,7 @@ from pde_m3c.linalg.petsc_shell import reason_name
 
 KINDS = ("auto", "direct", "iterative")
 # Up to here PETSc's own LU is as fast as MUMPS on blocks, and three times faster on one column.
-_SMALL_FACTOR_ENTRIES = 1_000_000
+_SMALL_FACTOR_ENTRIES = 400_000
 # MUMPS gathers the right-hand sides of a split mesh on one rank, so it gets few at a time.
 _SPLIT_BATCH = 16
 
@@ -57,7 +57,7 @@ class Solver:
             difference.axpy(-1.0, matrix)
             symmetric = difference.norm() <= 1e-13 * matrix.norm()
             difference.destroy()
-        if self._ksp is None or symmetric != self._symmetric:
+        if self._ksp is None or symmetric != self._symmetric or self._kind == "iterative":
             self.destroy()
             self._matrix, self._symmetric = matrix, symmetric
             self._create()
@@ -65,7 +65,7 @@ class Solver:
             # Into the same Mat, so that the ordering and the symbolic factorization are kept.
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             matrix.destroy()
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         if self._kind == "direct":
             self._verify()
 
@@ -73,11 +73,12 @@ class Solver:
         comm = self._matrix.comm
         self._ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(self._prefix)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         ksp.setOperators(self._matrix)
         defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
         if self._kind == "iterative":
             defaults = {"ksp_type": "cg" if self._symmetric else "gmres", "pc_type": "gamg"}
-            defaults |= {"ksp_rtol": 1e-11, "ksp_max_it": 500, "pc_gamg_reuse_interpolation": False}
+            defaults |= {"ksp_rtol": 1e-11, "ksp_max_it": 500}
             if not self._symmetric:
                 defaults |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
         elif comm.size > 1 or factor_entries(self._space.size, self._space.dimension) > _SMALL_FACTOR_ENTRIES:

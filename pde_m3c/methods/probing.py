@@ -108,8 +108,8 @@ class Probing(Evaluator):
             found = lanczos(
                 lambda block: whitener.whiten(psi(whitener.whiten_transpose(block))),
                 probes[:, part],
-                # A probe has norm √m, and a residual of 0.1 is well below its own noise.
-                rtol=min(0.003, 0.1 / np.sqrt(psi.size)),
+                # A probe has norm √m, and a residual of 0.3 is well below its own noise.
+                rtol=min(0.01, 0.3 / np.sqrt(psi.size)),
                 max_steps=self.marginal.settings.max_solver_steps,
                 steps=None if steps is None else steps[part],
             )

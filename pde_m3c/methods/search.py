@@ -204,10 +204,9 @@ class Search:
         """Keep the secants that are short enough to be local, and long enough to beat the noise."""
         step, change = trial.fit.point - state.point, trial.gradient - current.gradient
         secants = list(state.secants)
-        assert state.curvature is not None
         if np.abs(step[self._box.logarithmic]).max(initial=0) > 1.5:
             secants = []
-        elif step @ change > 16 * newton.excess / len(step):
+        elif step @ change > (0 if _share_noise(current, trial) else 16 * newton.excess):
             secants.append(np.array([step, change]))
         state.secants = np.array(secants[-min(_SECANTS, len(step)) :])
 
@@ -224,3 +223,9 @@ class Search:
     def _accept(self, state: State, trial: Evaluation) -> None:
         state.move(trial.request)
         self._current, self._information = trial, None
+
+
+def _share_noise(first: Evaluation, second: Evaluation) -> bool:
+    """Whether the noise of two gradients cancels in their difference."""
+    one, other = first.request, second.request
+    return one.probes == other.probes and np.array_equal(one.anchor, other.anchor)

@@ -45,7 +45,7 @@ def advection_diffusion(
     sensors: int = 15,
     forces: int = 1,
     steps: int = 15,
-    diffusivity: float = 0.002,
+    diffusivity: float = 0.005,
     plot_objective: bool = False,
     seed: int = 0,
     ranks_per_mesh: int = 1,

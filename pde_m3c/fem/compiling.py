@@ -1,0 +1,44 @@
+"""Form compilation that many ranks can ask for at once, and that survives a kill."""
+
+import fcntl
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import ufl
+
+from pde_m3c.errors import InputError
+
+_WAIT_SECONDS = 600
+
+
+def compile_form(form: Any) -> Any:
+    """`dolfinx.fem.form`, one group at a time.
+
+    FFCx marks a form as being compiled by creating its C file, so a process that is killed there
+    blocks every later run. Under a lock, such a file can only be stale, and is removed.
+    """
+    cache = dolfinx.jit.get_options()["cache_dir"] / "pde_m3c"
+    mesh = ufl.domain.extract_domains(form)[0].ufl_cargo()
+    with ExitStack() as stack:
+        if mesh.comm.rank == 0 and _locked(cache, stack):
+            for source in cache.glob("*.c"):
+                if not source.with_suffix(".c.cached").exists():
+                    source.unlink(missing_ok=True)
+        return dolfinx.fem.form(form, jit_options={"cache_dir": cache, "timeout": _WAIT_SECONDS})
+
+
+def _locked(cache: Path, stack: ExitStack) -> bool:
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        lock = stack.enter_context((cache / "lock").open("a"))
+    except OSError as error:
+        raise InputError(
+            f"compiled forms cannot be stored ({error}); set XDG_CACHE_HOME to a writable folder"
+        ) from None
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+    except OSError:
+        return False  # A file system without locks; FFCx's own waiting has to do.
+    return True
