@@ -33,6 +33,7 @@ from pde_m3c.methods.uncertainty import Laplace
 from pde_m3c.model.box import make_box
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
+from pde_m3c.model.psi import require_dense
 from pde_m3c.version import __version__
 
 type Progress = Callable[[str], None]
@@ -89,6 +90,8 @@ class Run:
         self._started = time.perf_counter()
         self._folder, self._progress = folder, progress if is_root() else None
         settings, self._reason = choose_method(problem, settings)
+        if settings.method == "exact":
+            require_dense(len(problem.data))
         operators = Operators(problem)
         self._marginal = Marginal(operators, make_box(operators), settings)
         self._method = make_search(self._marginal)

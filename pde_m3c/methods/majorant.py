@@ -9,7 +9,7 @@ from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.methods.marginal import Fit, Marginal
 from pde_m3c.methods.quadratic import bounded_step, with_secant
 
-_LONGEST_STEP = 2.0
+_LONGEST_STEP = 1.0
 _HALVINGS = 20
 
 

@@ -1,5 +1,6 @@
 """M³C as Algorithm 1 of the paper prints it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,13 @@ class Plain(Search):
     def __init__(self, marginal: Marginal) -> None:
         super().__init__(Probing(marginal, majorize=True), marginal.settings.tolerance)
 
+    def first_state(self) -> State:
+        return replace(super().first_state(), probes=self._probes(0))
+
+    def _probes(self, iteration: int) -> int:
+        settings = self.marginal.settings
+        return max(settings.probes, settings.scheduled_probes(iteration))
+
     def step(self, state: State) -> dict[str, Any]:
         before = self.marginal.box.theta(state.point)
         self.algorithm_1(state)
@@ -36,9 +44,8 @@ class Plain(Search):
         psi = marginal.psi(state.point)
         whitener = self.evaluator.whitener(state.request)
 
-        count = max(settings.probes, settings.scheduled_probes(len(state.history)))
+        count, guess = state.probes, state.probe_solutions
         probes = rademacher(psi.size, settings.seed, Stream.PROBES, range(count))
-        guess = state.probe_solutions if count == state.probes else None
         solutions = marginal.solve(psi, whitener, probes, guess, rtol=_PROBE_TOLERANCE)
 
         fit = marginal.fit(state.point, psi, whitener, state.guess)
@@ -46,8 +53,8 @@ class Plain(Search):
         fit, evaluations = majorant.minimize(settings.inner_iterations)
 
         self.evaluator.evaluations += evaluations
-        state.move(Request(fit.point, count, fit.point, fit.solution))
-        state.probe_solutions = solutions
+        state.move(Request(fit.point, self._probes(len(state.history) + 1), fit.point, fit.solution))
+        state.probe_solutions = solutions if state.probes == count else None
 
     def _verify(self, state: State) -> None:
         """A small step does not show that F is near its minimum, so look."""

@@ -13,6 +13,8 @@ from pde_m3c.methods.state import CONVERGED, State
 
 _FIRST_PROBES = 8
 _LARGEST_LOG_STEP = 4.0
+_LARGEST_SHAPE_STEP = 1.0
+_LOCAL_LOG_STEP = 0.3
 _SECANTS = 8
 _MM_ITERATIONS = 2
 _MOST_REJECTIONS = 12
@@ -33,6 +35,10 @@ class Search:
         self._current: Evaluation | None = None
         self._information: Array | None = None
         self._failure = ""
+        # A variance can cross decades safely. A length that does can land where F is flat.
+        scales = [label.startswith(("noise.", "prior.std")) for label in self.marginal.problem.labels]
+        longest = np.where(scales, _LARGEST_LOG_STEP, _LARGEST_SHAPE_STEP)
+        self._longest = np.where(self._box.logarithmic, longest, np.inf)
 
     def first_state(self) -> State:
         """The state at the start. Far from the optimum, M³C needs few probes."""
@@ -160,7 +166,8 @@ class Search:
         """Try the proposal; fall back on the MM step or a shorter one."""
         curvature = state.curvature
         assert curvature is not None
-        step = bounded_step(current.gradient, curvature, state.point, self._box, state.radius)
+        reach = np.minimum(state.radius, self._longest)
+        step = bounded_step(current.gradient, curvature, state.point, self._box, reach)
         if downhill.any() and self._is_near(newton):
             step = downhill * min(1, state.radius / np.abs(downhill).max())
         trial = self._try(state, current, self._box.clip(state.point + step), probes)
@@ -204,7 +211,7 @@ class Search:
         """Keep the secants that are short enough to be local, and long enough to beat the noise."""
         step, change = trial.fit.point - state.point, trial.gradient - current.gradient
         secants = list(state.secants)
-        if np.abs(step[self._box.logarithmic]).max(initial=0) > 1.5:
+        if np.abs(step[self._box.logarithmic]).max(initial=0) > _LOCAL_LOG_STEP:
             secants = []
         elif step @ change > (0 if _share_noise(current, trial) else 16 * newton.excess):
             secants.append(np.array([step, change]))
@@ -215,8 +222,7 @@ class Search:
         if change > 0.1 * predicted + self._tolerance:
             state.radius = length / 2
         elif length >= 0.9 * state.radius and change < 0.5 * predicted + self._tolerance:
-            logarithmic = np.abs(step[self._box.logarithmic]).max(initial=0) >= length / 2
-            state.radius = min(2 * state.radius, _LARGEST_LOG_STEP if logarithmic else np.inf)
+            state.radius *= 2
         if change < -self._tolerance / 10:
             state.rejections = 0
 

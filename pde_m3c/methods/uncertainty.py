@@ -33,6 +33,10 @@ class Laplace:
         self.correlation = self._covariance / self._spread / self._spread[:, None]
         reach = _Z_95 * self._spread
         self.interval = [box.theta(box.clip(self._point + sign * reach)) for sign in (-1, 1)]
+        # On a bound F may be flat in log scale and still rise in θ itself.
+        theta = box.theta(self._point)
+        for end, sign in zip(self.interval, (-1, 1), strict=True):
+            end[self._on_bound] = np.clip(theta + sign * _Z_95 * self.std, *box.limits)[self._on_bound]
 
     def sigma_points(self, seed: int) -> list[Array]:
         """Equally weighted points with the Gaussian's mean and covariance, within the box.
@@ -56,7 +60,8 @@ class Laplace:
         theta, logarithmic = self._box.theta(self._point), self._box.logarithmic
         notes = [
             f"{labels[j]} ended on its {'lower' if self._point[j] <= self._box.lower[j] else 'upper'}"
-            f" bound, {theta[j]:.4g}: the data would take it further, and its std means little."
+            f" bound, {theta[j]:.4g}: the data would take it further, and its std means little. "
+            "If that is unexpected, another start may find a lower F."
             for j in np.flatnonzero(self._on_bound)
         ]
         loose = ~self._on_bound & (~logarithmic | (self._spread > 0.2))
@@ -66,7 +71,8 @@ class Laplace:
                 notes.append(self._ridge(i, j, labels))
                 flat[[i, j]] = False
         notes += [
-            f"The data hardly determine {labels[j]}: F is nearly flat in it."
+            f"The data hardly determine {labels[j]}: F is nearly flat in it here, and another "
+            "start may find a lower F."
             for j in np.flatnonzero(flat)
         ]
         if np.any(noisy := self._error > 0.5 * self._spread):

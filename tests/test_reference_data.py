@@ -1,0 +1,77 @@
+"""Published problems and field data, where `../shared/data` has them."""
+
+import json
+
+import numpy as np
+import pytest
+from launching import shared_file
+from scipy.io import loadmat
+
+import pde_m3c as m3c
+from pde_m3c.cli import main
+from pde_m3c.problems.seismic import seismic, unknown
+
+
+@pytest.fixture
+def irtools():
+    return loadmat(shared_file("irtools_seismic_32.mat"), spmatrix=False)
+
+
+@pytest.fixture
+def problem(irtools):
+    prior = m3c.GridMatern((32, 32), 1 / 31, std=unknown(0.25), length=unknown(1.0))
+    return m3c.Problem(irtools["b"], irtools["A"], prior, m3c.Noise(unknown(3.0)), truth=irtools["x_true"])
+
+
+@pytest.mark.parametrize(("theta", "value"), [((3, 0.25, 1), 798.88598802), ((1.0762e-4, 0.07, 0.2), -5493.41211791)])
+def test_the_objective_has_the_published_values(problem, theta, value):
+    assert m3c.objective(problem, dict(zip(problem.parameters, theta, strict=True))) == pytest.approx(value, abs=1e-6)
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-4), ("m3c", 0.1), ("saa", 0.25)])
+def test_the_seismic_optimum_is_reached_and_its_ridge_is_named(problem, method, tolerance):
+    result = m3c.estimate(problem, method)
+    assert result.converged
+    assert m3c.objective(problem, result.theta) == pytest.approx(-5690.0108, abs=tolerance)
+    assert result.relative_error == pytest.approx(0.04956, abs=2e-4)
+    assert "prior.std^2 / prior.length is known" in result.warnings[0]
+
+
+def test_our_rays_are_those_of_ir_tools(irtools):
+    ours = seismic(size=32).problem
+    matrix = ours.forward.apply(np.eye(1024))
+    # Their pixels run down each column from the top, and ours up.
+    theirs = irtools["A"].toarray().reshape(-1, 32, 32)[:, :, ::-1].reshape(-1, 1024)
+    weights = np.random.default_rng(0).uniform(size=1024)
+    np.testing.assert_allclose(*(a[np.argsort(a @ weights)] for a in (matrix, theirs)), atol=1e-9)
+
+
+RADAR = """
+data = {{ file = {file}, column = "time" }}
+forward = {{ kind = "rays", file = {file} }}
+prior = {{ mean = 7.0, std = "estimate", length = "estimate" }}
+noise = {{ variance = "estimate" }}
+"""
+
+
+def run_radar(folder, domain):
+    file = json.dumps(str(shared_file("crosshole_radar.csv")))
+    (folder / "radar.toml").write_text(RADAR.format(file=file) + domain)
+    assert main(["run", str(folder / "radar.toml"), "--out", str(folder), "--samples", "8"]) == 0
+    return m3c.load(folder)
+
+
+def test_the_radar_survey_on_a_grid_has_the_reference_values(tmp_path):
+    theta = run_radar(tmp_path, "grid = { shape = [51, 111], spacing = 0.1, origin = [0, 1] }").theta
+    assert theta["noise.variance"] == pytest.approx(0.055, rel=0.15)
+    assert theta["prior.std"] ** 2 / theta["prior.length"] == pytest.approx(0.265, rel=0.1)
+
+
+def test_the_radar_survey_on_a_mesh_warns_of_the_boundary(tmp_path):
+    pytest.importorskip("pde_m3c.fem", exc_type=ImportError)
+    from meshing import write_box
+
+    write_box(tmp_path / "site.msh", (0, 1), (5, 12), (25, 55))
+    result = run_radar(tmp_path, 'mesh = { file = "site.msh" }')
+    assert any("the boundary affects the prior" in warning for warning in result.warnings)
+    assert result.theta["noise.variance"] == pytest.approx(0.055, rel=0.3)
