@@ -119,7 +119,7 @@ class Run:
             self._progress(text)
 
     def _save(self, state: State) -> None:
-        if (folder := self._folder) is not None:
+        if (folder := self._folder) is not None and not self._finished_before:
             counts, seconds = self._marginal.operators.counts(), time.perf_counter() - self._started
             self._checkpoint = replace(self._checkpoint, state=state, counts=counts, seconds=seconds)
             on_root(lambda: self._checkpoint.write(folder))

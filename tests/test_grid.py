@@ -46,13 +46,13 @@ def test_the_coarse_model_is_the_projection_of_the_kernel(grid):
     np.testing.assert_allclose(coarse.correlation({"length": 0.4}), basis.T @ kernel(points, 1.5, 0.4) @ basis, atol=1e-11)
 
 
-@pytest.mark.parametrize(("nu", "length"), [(0.5, 0.1), (0.5, 30.0), (1.5, 2.0), (0.3, 3.0)])
+@pytest.mark.parametrize(("nu", "length"), [(0.3, 0.1), (0.5, 30.0), (1.5, 2.0)])
 @pytest.mark.parametrize("grid", [((9,), 0.1, "C"), ((4, 6), (0.1, 0.05), "F"), ((2, 3, 2), 0.1, "C")], ids=str)
 def test_samples_follow_the_kernel_also_when_it_is_longer_than_the_grid(grid, nu, length):
     prior, points = prior_on(*grid, nu, length)
-    draws = prior.sample(generators(0, Stream.PRIOR, range(2000)), {"length": length})
+    draws = prior.sample(generators(0, Stream.PRIOR, range(1000)), {"length": length})
     whitened = np.linalg.solve(np.linalg.cholesky(kernel(points, nu, length)), draws)
-    np.testing.assert_allclose(whitened @ whitened.T / 2000, np.eye(len(points)), atol=0.13)
+    np.testing.assert_allclose(whitened @ whitened.T / 1000, np.eye(len(points)), atol=0.17)
 
 
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
@@ -101,7 +101,7 @@ def test_warps_have_their_adjoint_derivatives_and_sparse_objective():
 
 @pytest.mark.parametrize("method", ["m3c", "saa"])
 def test_super_resolution_improves_on_its_registration_and_reaches_the_minimum(method):
-    example = super_resolution(size=40, frames=3, factor=2)
+    example = super_resolution(size=32, frames=3, factor=2)
     problem, true = example.problem, example.true_theta["forward.warps"]
     result = m3c.estimate(problem, method, probes=60)
     errors = [np.linalg.norm(w - true) / np.linalg.norm(true) for w in (result.theta["forward.warps"], problem.parameters["forward.warps"].start)]

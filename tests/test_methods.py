@@ -96,10 +96,10 @@ def test_auto_picks_the_cheaper_method_and_says_so(data, method):
 
 
 @pytest.mark.parametrize("method", ["exact", "m3c"])
-@pytest.mark.parametrize("start", [(1e4, 1e-6), (1e-9, 1e3), (1.0, 1e-12)])
+@pytest.mark.parametrize("start", [(1e4, 1e-6, 0.3), (1e-8, 1e2, 0.3), (1.0, 1e-12, 0.3), (1, 1, 1e-9), (1, 1, 1e5)])
 def test_a_start_that_is_decades_off_or_on_a_plateau_is_left(method, start):
     case = Deblurring()
-    prior = m3c.GridMatern((120,), 1 / 119, std=m3c.Parameter(start[1]), length=m3c.Parameter(0.3), mean=2)
+    prior = m3c.GridMatern((120,), 1 / 119, std=m3c.Parameter(start[1]), length=m3c.Parameter(start[2]), mean=2)
     problem = m3c.Problem(case.data, case.problem.forward, prior, m3c.Noise(m3c.Parameter(start[0])))
     result = m3c.estimate(problem, method)
     assert result.converged

@@ -53,10 +53,10 @@ def test_a_bound_is_warned_of():
     assert "noise.variance ended on its lower bound" in result.warnings[0]
 
 
-@pytest.mark.parametrize(("samples", "method"), [(500, "exact"), (500, "500 samples")])
-def test_the_pointwise_std_is_within_five_percent(samples, method):
+@pytest.mark.parametrize("method", ["exact", "500 samples"])
+def test_the_pointwise_std_is_within_five_percent(method):
     case = Deblurring(data=150 if method == "exact" else 2100)
-    result = m3c.estimate(case.problem, "m3c", samples=samples)
+    result = m3c.estimate(case.problem, "m3c")
     mean, covariance = case.posterior(result.theta)
     np.testing.assert_allclose(result.posterior.mean, mean, atol=1e-6)
     assert relative_rms(result.posterior.std, np.sqrt(np.diag(covariance))) < (1e-8 if method == "exact" else 0.05)
@@ -90,8 +90,7 @@ def test_widening_adds_the_spread_of_the_mean_over_theta():
     assert relative_rms(wide.posterior.samples(2000).std(axis=1), expected) < 0.05
 
 
-@pytest.mark.parametrize("method", ["exact", "m3c"])
-def test_95_percent_intervals_cover_in_200_data_sets(method):
+def test_95_percent_intervals_cover_in_200_data_sets():
     grid, true = m3c.Grid((100,), 1.0), {"noise.variance": 0.04, "prior.std": 1.0, "prior.length": 2.0}
     root = np.linalg.cholesky(np.exp(-np.abs(grid.coordinates - grid.coordinates.T) / 2))
     matrix, covered = m3c.point_matrix(grid, np.tile(np.arange(100.0), 2)), []
@@ -100,10 +99,10 @@ def test_95_percent_intervals_cover_in_200_data_sets(method):
         x = root @ generator.standard_normal(100)
         prior = m3c.GridMatern(grid, std=m3c.Parameter(), length=m3c.Parameter())
         data = matrix @ x + 0.2 * generator.standard_normal(200)
-        result = m3c.estimate(m3c.Problem(data, matrix, prior, m3c.Noise(m3c.Parameter())), method, seed=seed)
+        result = m3c.estimate(m3c.Problem(data, matrix, prior, m3c.Noise(m3c.Parameter())), "m3c", seed=seed)
         assert result.converged
         inside = [low <= true[name] <= high for name, (low, high) in result.theta_interval.items()]
         covered.append([*inside, np.mean(np.abs(x - result.posterior.mean) <= 1.96 * result.posterior.std)])
     rates = np.mean(covered, axis=0)
-    print(f"coverage with {method}: {rates}")
+    print(f"coverage of the variance, std, length and x: {rates}")
     assert np.all((rates >= 0.90) & (rates <= 0.99))

@@ -10,12 +10,16 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import erfc, erfcx, gammaincinv
+from scipy.special import erfc, erfcx, gammaincinv, i0e
 
 from pde_m3c.linalg.arrays import Array
 
-# Distances from a wall, in lengths, and quantiles of the diffusion time that is mixed over.
-_DISTANCES = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.7, 1, 1.5, 2, 3, 10])[:, None]
+# Along one axis, the distances to the walls on either side, in lengths: one wall, then channels.
+_PLACES = np.array(
+    [(near, 10) for near in (0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.7, 1, 1.5, 2, 3, 10)]
+    + [(near, width - near) for width in (1.25, 2.5) for near in (0, 0.3, width / 2)]
+)
+# Of the diffusion time that is mixed over.
 _QUANTILES = (np.arange(200) + 0.5) / 200
 
 
@@ -33,7 +37,7 @@ def _survival(distance: Array, time: Array, robin: float) -> Array:
 
 
 def _features(first: Array, second: Array) -> Array:
-    return np.stack([np.log(first), np.log(second), np.log(first) ** 2], axis=-1)
+    return np.stack([np.log(first), np.log(second), np.log(first) ** 2, np.log(first) * np.log(second)], axis=-1)
 
 
 class BoundaryCorrection:
@@ -44,16 +48,19 @@ class BoundaryCorrection:
         level = brentq(lambda b: _return_density(np.zeros(1), times, b).mean() - 1, 1e-3, 1e7)
         # A little above the coefficient that is exact on a flat wall, since corners run high.
         self.robin = 1.15 * level
-        distances = _DISTANCES * np.sqrt(2 * nu)
+        distances = _PLACES[..., None] * np.sqrt(2 * nu)
         walls = np.array(list(combinations_with_replacement(range(len(distances)), dimension)))
 
         def mixed(profile: Array) -> Array:
-            return profile[walls].prod(axis=1).mean(axis=1)
+            return profile.prod(axis=1)[walls].prod(axis=1).mean(axis=1)
 
         depths = [mixed(_survival(distances, gammaincinv(k, _QUANTILES), self.robin)) for k in (1, 2)]
         variance = mixed(_return_density(distances, times, self.robin))
-        self._weights = np.linalg.lstsq(_features(*depths), np.log(variance))[0]
-        self._corner = depths[0].min()
+        # A length from every wall the prior is right already, and has to stay so.
+        care = np.where(_PLACES[walls].min(axis=(1, 2)) >= 1, 10.0, 1.0)
+        care[0] = 5.0  # The corner itself, where a mesh adds an error of its own.
+        self._weights = np.linalg.lstsq(care[:, None] * _features(*depths), care * np.log(variance))[0]
+        self._corner = depths[0][0]
 
     def scale(self, first: Array, second: Array) -> Array:
         """The factor on each nodal value, from its depths. Complex steps pass through it."""
@@ -61,3 +68,13 @@ class BoundaryCorrection:
         # Below a corner's depth the fit says nothing: the length is not small beside the domain.
         trust = 1 / (1 + (0.6 * self._corner / first) ** 8)
         return np.exp(-trust * (_features(first, second) @ self._weights) / 2)
+
+
+def lattice_variance(nu: float, spacing: Array) -> float:
+    """The variance that lumped P1 elements give far from walls, where it should be 1.
+
+    `spacing` is the distance between nodes along each axis, in units of 1/κ.
+    """
+    # The heat kernel of a regular lattice, over that of free space.
+    times = np.maximum(gammaincinv(nu, _QUANTILES), 1e-12)[:, None] / spacing**2
+    return float(np.prod(np.sqrt(4 * np.pi * times) * i0e(2 * times), axis=1).mean())

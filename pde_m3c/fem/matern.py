@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pde_m3c.errors import InputError
-from pde_m3c.fem.boundary import BoundaryCorrection
+from pde_m3c.fem.boundary import BoundaryCorrection, lattice_variance
 from pde_m3c.fem.resolvents import Dual, Resolvents
 from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.linalg.arrays import Array, positive_number
@@ -28,8 +28,8 @@ class Matern(Prior):
             for the shifted matrices, `m3c_prior_1_`, `m3c_prior_2_` and so on.
 
     Notes:
-        C = Γ(α) (4π)^(d/2) / Γ(ν) · Πaᵢ · S B^(−α) M⁻¹ S, with aᵢ = lengthᵢ / √(2ν), B as in
-        `Resolvents`, and S the diagonal rescaling of `BoundaryCorrection`.
+        C = S B^(−α) M⁻¹ S, with B as in `Resolvents` for the ranges aᵢ = lengthᵢ / √(2ν). The
+        diagonal S² is Γ(α) (4π)^(d/2) / Γ(ν) · Πaᵢ, corrected for the walls and the mesh size.
     """
 
     space: MeshSpace
@@ -44,7 +44,6 @@ class Matern(Prior):
         length = positive_setting(length, "prior.length", (dimension,))
         super().__init__(nodes, nodes.nodal_values(mean, "prior.mean"), std, length=length)
         self._alpha = round(self.nu + dimension / 2, 12)
-        self._log_norm = gammaln(self._alpha) - gammaln(self.nu) + dimension / 2 * np.log(4 * np.pi)
         self._correction = BoundaryCorrection(self.nu, dimension)
         self._finest, self._typical, self._extent = _mesh_scales(nodes)
         self._per_axis = bool(getattr(length, "shape", ()))
@@ -65,9 +64,18 @@ class Matern(Prior):
         self._operator.set_ranges(ranges)
         self._operator.prepare(self._alpha)
         first, second = self._depths(0)
-        norm = np.exp((self._log_norm + np.log(ranges).sum()) / 2)
+        norm = np.exp(self._log_norm(ranges))
         self._scale, self._depth = norm * self._correction.scale(first[0], second[0]), first[0]
         self._ranges, self._scale_slopes = ranges, []
+
+    def _log_norm(self, ranges: Array) -> float:
+        """The logarithm of the constant part of S."""
+        dimension = len(ranges)
+        factor = gammaln(self._alpha) - gammaln(self.nu) + dimension / 2 * np.log(4 * np.pi)
+        if self.space.dolfinx.ufl_element().degree == 1:
+            spacing = (self._operator.volume / self.space.size) ** (1 / dimension)
+            factor -= np.log(lattice_variance(self.nu, spacing / ranges))
+        return float(factor + np.log(ranges).sum()) / 2
 
     def _depths(self, tangents: int) -> tuple[Dual, Dual]:
         ones = np.ones((self.space.rows, 1))
@@ -86,10 +94,11 @@ class Matern(Prior):
         lengths = np.atleast_1d(values["length"])
         if not self._scale_slopes:
             (first, firsts), (second, seconds) = self._depths(len(lengths))
-            for one, two in zip(firsts, seconds, strict=True):
+            for one, two, axes in zip(firsts, seconds, self._operator.directions, strict=True):
                 stepped = self._correction.scale(first + 1e-20j * one, second + 1e-20j * two)
-                volume = len(self._ranges) / len(lengths) / 2
-                self._scale_slopes.append(self._scale * (1e20 * stepped.imag / stepped.real + volume))
+                above, below = (self._log_norm(self._ranges * np.exp(h * axes)) for h in (1e-5, -1e-5))
+                slope = 1e20 * stepped.imag / stepped.real + (above - below) / 2e-5
+                self._scale_slopes.append(self._scale * slope)
         x = x / self._operator.mass
         y, tangents = self._operator.power(self._alpha, (self._scale * x, [s * x for s in self._scale_slopes]))
         terms = zip(self._scale_slopes, tangents, lengths, strict=True)
@@ -115,7 +124,7 @@ class Matern(Prior):
         if np.min(values["length"]) < self._typical:
             notes.append(
                 f"The length is below the size of the mesh's cells, about {self._typical:.3g}, so "
-                "the prior's variance is not std². Refine the mesh."
+                "the prior is not the Matérn field. Refine the mesh."
             )
         return notes
 

@@ -38,15 +38,19 @@ class Resolvents:
         self._kind = choose_kind(solver, space, 1 if exponent % 2 == 0 else len(self._shifts))
         self._ranges = dolfinx.fem.Constant(mesh, np.ones(space.dimension))
         self._direction = dolfinx.fem.Constant(mesh, np.ones(space.dimension))
-        self._directions = np.eye(space.dimension) if per_axis else np.ones((1, space.dimension))
+        self.directions = np.eye(space.dimension) if per_axis else np.ones((1, space.dimension))
         u, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
         distance = ufl.variable(dolfinx.fem.Constant(mesh, 0.0))
         ranges = self._ranges + distance * ufl.elem_mult(self._ranges, self._direction)
         du, dv, normal = (ufl.elem_mult(ranges, x) for x in (ufl.grad(u), ufl.grad(v), ufl.FacetNormal(mesh)))
         wall = dolfinx.fem.Constant(mesh, robin) * ufl.sqrt(ufl.dot(normal, normal)) * u * v
-        form = ufl.dot(du, dv) * ufl.dx + wall * ufl.ds(degree=2 * space.dolfinx.ufl_element().degree)
+        # Lumped like the mass, where the nodes are the vertices.
+        linear = space.dolfinx.ufl_element().degree == 1
+        along_walls = ufl.ds(scheme="vertex", degree=1) if linear else ufl.ds(degree=4)
+        form = ufl.dot(du, dv) * ufl.dx + wall * along_walls
         self._form, self._slope_form = map(compile_form, (form, ufl.diff(form, distance)))
         self.mass = _lumped_mass(space, compile_form(u * v * ufl.dx))
+        self.volume = float(sum_over(space.comm, self.mass.sum(axis=0))[0])
         self._solvers = [
             Solver(space, self._kind, f"m3c_prior_{k}_" if k else "m3c_prior_", "the prior's matrix")
             for k in range(len(self._shifts))
@@ -80,7 +84,7 @@ class Resolvents:
         solver = self._solver(index)
         y = solver.solve(self.mass * x[0])
         if x[1] and not self._slopes:
-            for direction in self._directions:
+            for direction in self.directions:
                 self._direction.value = direction
                 self._slopes.append(Matrix(self._slope_form))
         pairs = zip(x[1], self._slopes, strict=False)

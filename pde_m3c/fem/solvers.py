@@ -66,8 +66,8 @@ class Solver:
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             matrix.destroy()
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        if self._kind == "direct":
-            self._verify()
+        if self._is_singular():
+            raise SolveError(f"{self._what} is singular: a boundary condition may be missing")
 
     def _create(self) -> None:
         comm = self._matrix.comm
@@ -88,8 +88,11 @@ class Solver:
                 defaults["ksp_matsolve_batch_size"] = _SPLIT_BATCH
         configure(ksp, defaults)
 
-    def _verify(self) -> None:
-        """A factorization of a singular matrix can succeed, so try it on one column."""
+    def _is_singular(self) -> bool:
+        """PETSc can report success on a singular matrix, so look at one true residual."""
+        self._ksp.setUp()
+        if self._space.comm.allreduce(self._ksp.pc.getFailedReason() != 0):
+            return True
         rhs = np.cos(self._space.numbers[:, None] * 1.0) + 2
         x, residual = self._matrix.createVecs()
         x.array[:] = self.solve(rhs)[:, 0]
@@ -98,8 +101,7 @@ class Solver:
         error = residual.norm(PETSc.NormType.INFINITY)
         x.destroy()
         residual.destroy()
-        if not error < 1e-4:
-            raise SolveError(f"{self._what} is singular: a boundary condition may be missing")
+        return not error < 1e-4
 
     def solve(self, block: Array, transpose: bool = False) -> Array:
         """The solution for each column of `block`."""
@@ -116,8 +118,7 @@ class Solver:
     def _run(self, operation: Any, block: Array) -> Array:
         solution = on_block(operation, self._matrix, block)
         if self._ksp.getConvergedReason() < 0:
-            cause = "; it may be singular" if self._kind == "direct" else ""
-            raise SolveError(f"the solve with {self._what} failed: {reason_name(self._ksp)}{cause}")
+            raise SolveError(f"the solve with {self._what} failed: {reason_name(self._ksp)}")
         return solution
 
     def _transpose(self) -> "Solver":

@@ -9,7 +9,7 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.problem import Problem
-from pde_m3c.model.starts import with_starts
+from pde_m3c.model.starts import SHORTEST_LENGTH, with_starts
 
 # A positive parameter without bounds stays within this factor of its start.
 _WIDEST = 1e20
@@ -79,4 +79,10 @@ def _entries(problem: Problem, name: str, parameter: Parameter) -> list[Array]:
     if np.any(start <= 0):
         raise InputError(f"{name} must start above zero, not at {start.min():g}")
     lower = np.where(lower > 0, lower, start / _WIDEST)
-    return [np.ones(1), start, start, lower, np.where(np.isinf(upper), start * _WIDEST, upper)]
+    upper = np.where(np.isinf(upper), start * _WIDEST, upper)
+    if name == "prior.length":
+        spacing = problem.prior.length_scales()[0]
+        floor = SHORTEST_LENGTH * (spacing if parameter.shape else spacing.min())
+        lower = np.where(floor < upper, np.maximum(lower, floor), lower)
+        start = np.maximum(start, lower)
+    return [np.ones(1), start, start, lower, upper]

@@ -11,6 +11,8 @@ from pde_m3c.model.psi import Psi
 
 # The share of the data's spread that is first put down to noise.
 _NOISE_SHARE = 0.05
+# As a share of the spacing. Below it the prior is white, and F too flat to show the way back.
+SHORTEST_LENGTH = 0.1
 
 
 def with_starts(operators: Operators) -> dict[str, Parameter]:
@@ -42,7 +44,7 @@ def with_starts(operators: Operators) -> dict[str, Parameter]:
         if not parameters["prior.length"].shape:
             spacing, extent = spacing.min(), extent.max()
         extent = np.maximum(extent, spacing)
-        settle("prior.length", extent / 4, spacing / 20, 100 * extent)
+        settle("prior.length", extent / 4, SHORTEST_LENGTH * spacing, 100 * extent)
     if missing <= {"prior.length"}:
         return parameters
 
