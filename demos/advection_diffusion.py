@@ -31,7 +31,9 @@ def transport(cells, steps, amplitude):
     line = np.linspace(-14 / 15, 14 / 15, 15)
     sensors = [(x, y) for y in line for x in line]
     bcs = [dolfinx.fem.dirichletbc(0.0, floor, space)]
-    return space, fem.advection_diffusion(space, flow.velocity, 0.005, sensors, times=1.5, steps=steps, bcs=bcs)
+    return space, fem.advection_diffusion(
+        space, flow.velocity, 0.005, sensors, times=1.5, steps=steps, bcs=bcs
+    )
 
 
 def main(cells=64, **options):
@@ -42,7 +44,9 @@ def main(cells=64, **options):
     problem = m3c.Problem(
         data=clean + noise * np.random.default_rng(0).standard_normal(len(clean)),
         forward=forward,
-        prior=fem.Matern(space, nu=0.5, std=0.15, length=0.2, mean=lambda x: 0.8 * bump(x, (-0.35, 0.35), 0.33)),
+        prior=fem.Matern(
+            space, nu=0.5, std=0.15, length=0.2, mean=lambda x: 0.8 * bump(x, (-0.35, 0.35), 0.33)
+        ),
         noise=m3c.Noise(std=noise),
         truth=source(space.tabulate_dof_coordinates().T),
     )

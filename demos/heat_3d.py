@@ -1,6 +1,6 @@
 """The initial temperature of an insulated cube and its diffusivity, from readings at three times.
 
-    ∂u/∂t − κ Δu = 0,   ∂u/∂n = 0,   u(0) unknown
+∂u/∂t − κ Δu = 0,   ∂u/∂n = 0,   u(0) unknown
 """
 
 from mpi4py import MPI
@@ -23,8 +23,12 @@ def model(cells, diffusivity):
     mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, cells, cells, cells)
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    operator = fem.constant(mesh, "diffusivity", diffusivity) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return space, fem.TransientModel(u * v * ufl.dx, operator, SENSORS, times=[0.1, 0.3, 0.6], steps=6)
+    operator = (
+        fem.constant(mesh, "diffusivity", diffusivity) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    )
+    return space, fem.TransientModel(
+        u * v * ufl.dx, operator, SENSORS, times=[0.1, 0.3, 0.6], steps=6
+    )
 
 
 def main(cells=14, **options):

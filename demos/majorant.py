@@ -1,6 +1,6 @@
 """The majorant over F for a small seismic problem, as in the paper's supplement.
 
-    G(θ | θₜ) = F(θ) + ½ [trace(Ψₜ⁻¹Ψ) − m − logdet(Ψₜ⁻¹Ψ)] ≥ F(θ)
+G(θ | θₜ) = F(θ) + ½ [trace(Ψₜ⁻¹Ψ) − m − logdet(Ψₜ⁻¹Ψ)] ≥ F(θ)
 """
 
 from pathlib import Path

@@ -1,6 +1,6 @@
 """A source, with the reaction coefficient, the noise and the prior's std and length unknown.
 
-    −Δu + c u = x in the unit square,   u = 0 on its boundary
+−Δu + c u = x in the unit square,   u = 0 on its boundary
 """
 
 from mpi4py import MPI
@@ -22,9 +22,15 @@ def source(x):
 def model(cells, reaction):
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-    u, v, c = ufl.TrialFunction(space), ufl.TestFunction(space), fem.constant(mesh, "reaction", reaction)
+    u, v, c = (
+        ufl.TrialFunction(space),
+        ufl.TestFunction(space),
+        fem.constant(mesh, "reaction", reaction),
+    )
     operator = (ufl.dot(ufl.grad(u), ufl.grad(v)) + c * u * v) * ufl.dx
-    edge = dolfinx.fem.locate_dofs_geometrical(space, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.5 - 1e-9)
+    edge = dolfinx.fem.locate_dofs_geometrical(
+        space, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.5 - 1e-9
+    )
     bcs = [dolfinx.fem.dirichletbc(0.0, edge, space)]
     return space, fem.SteadyModel(operator, u * v * ufl.dx, SENSORS, bcs=bcs)
 

@@ -1,6 +1,6 @@
 """Travel-time tomography with unknown noise variance, prior std and length.
 
-    bᵢ = ∫ x ds along ray i + e,   x ~ N(0, std² exp(−r / length)),   e ~ N(0, variance I)
+bᵢ = ∫ x ds along ray i + e,   x ~ N(0, std² exp(−r / length)),   e ~ N(0, variance I)
 """
 
 import numpy as np
@@ -19,8 +19,10 @@ def main(size=256, **options):
     rays = np.array([(source, receiver) for source in sources for receiver in receivers])
     forward = m3c.ray_matrix(grid, rays[:, 0], rays[:, 1])
 
-    bumps = [((0.6, 0.4), 0.73), ((0.3, 0.5), 0.36), ((0.7, 0.8), 0.51), ((0.2, 0.2), 0.65)]
-    truth = sum(a * np.exp(-np.sum(((grid.coordinates - c) / (0.25, 0.3)) ** 2, axis=1)) for c, a in bumps)
+    bumps = [((0.6, 0.4), 0.77), ((0.5, 0.7), 0.385), ((0.2, 0.3), 0.54), ((0.8, 0.8), 0.69)]
+    truth = sum(
+        a * np.exp(-np.sum(((grid.coordinates - c) / (0.3, 0.25)) ** 2, axis=1)) for c, a in bumps
+    )
     clean = forward @ truth
     noise = 0.02 * np.sqrt(np.mean(clean**2)) * np.random.default_rng(0).standard_normal(len(clean))
 

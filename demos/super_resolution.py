@@ -1,6 +1,6 @@
 """One sharp image from nine blurry frames, eight of them moved by unknown affine warps.
 
-    b⁰ = D x + e,   bⁱ = D S(θⁱ) x + e,   x ~ N(0, 25² I),   e ~ N(0, 0.37² I)
+b⁰ = D x + e,   bⁱ = D S(θⁱ) x + e,   x ~ N(0, 25² I),   e ~ N(0, 0.37² I)
 """
 
 import numpy as np
@@ -14,7 +14,9 @@ WARPS = (np.random.default_rng(0).uniform(-1, 1, (8, 2, 3)) * (0.04, 0.04, 0.1))
 
 def main(size=128, **options):
     with Image.open(get_sample_data("grace_hopper.jpg", asfileobj=False)) as photograph:
-        square = photograph.convert("F").resize((size, size), Image.Resampling.BOX, (0, 0, 512, 512))
+        square = photograph.convert("F").resize(
+            (size, size), Image.Resampling.BOX, (0, 0, 512, 512)
+        )
     truth = np.asarray(square, dtype=float).ravel()
     clean = m3c.SuperResolution((size, size), 4, WARPS).apply(truth[:, None])
     data = clean + 0.37 * np.random.default_rng(1).standard_normal(clean.shape)

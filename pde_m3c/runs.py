@@ -5,7 +5,7 @@ import sys
 import time
 import uuid
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -72,7 +72,7 @@ def estimate(
     with together(), claim as earlier:
         run = Run(problem, settings, folder, earlier, progress)
         result = run.search()
-        run.write(result)
+        run.write(result, overwrite)
         return result
 
 
@@ -110,7 +110,8 @@ class Run:
             self._started -= earlier.seconds
             operators.resume_counts(earlier.counts)
             self._finished_before = earlier.state.status == CONVERGED
-            if not self._finished_before:
+            # With higher limits, a run that gave up may get further.
+            if not self._finished_before and earlier.settings != settings.record():
                 earlier.state.status, earlier.state.rejections = None, 0
             self._say(f"resuming after iteration {len(earlier.state.history)}")
 
@@ -121,7 +122,9 @@ class Run:
     def _save(self, state: State) -> None:
         if (folder := self._folder) is not None and not self._finished_before:
             counts, seconds = self._marginal.operators.counts(), time.perf_counter() - self._started
-            self._checkpoint = replace(self._checkpoint, state=state, counts=counts, seconds=seconds)
+            self._checkpoint = replace(
+                self._checkpoint, state=state, counts=counts, seconds=seconds
+            )
             on_root(lambda: self._checkpoint.write(folder))
 
     def _after_iteration(self, state: State) -> None:
@@ -148,7 +151,8 @@ class Run:
             theta_monte_carlo_error=problem.named(laplace.monte_carlo_error),
             labels=problem.labels,
             correlation=laplace.correlation,
-            warnings=laplace.warnings(problem.labels) + problem.prior.warnings(problem.values("prior", theta)),
+            warnings=laplace.warnings(problem.labels)
+            + problem.prior.warnings(problem.values("prior", theta)),
             counts=marginal.operators.counts(),
             seconds=time.perf_counter() - self._started,
             history=state.history,
@@ -160,16 +164,28 @@ class Run:
         self._say(str(result))
         return result
 
-    def write(self, result: Result, extras: Callable[[Result], Extras] | None = None) -> None:
+    def write(
+        self, result: Result, overwrite: bool, extras: Callable[[Result], Extras] | None = None
+    ) -> None:
         """Compute the pointwise std and write the folder, unless it holds this result already."""
         folder, run, posterior = self._folder, self._checkpoint.run, result.posterior
-        if folder is None or (self._finished_before and on_root(lambda: _holds(folder, run))):
+        if folder is None:
+            return
+        if self._finished_before and not overwrite and on_root(lambda: _holds(folder, run)):
+            self._say(f"{folder} holds this result already, and is left as it is")
             return
         self._say("computing the pointwise std")
-        mean, std, layout = posterior.whole(posterior.mean), posterior.whole(posterior.std), posterior.layout()
+        mean, std, layout = (
+            posterior.whole(posterior.mean),
+            posterior.whole(posterior.std),
+            posterior.layout(),
+        )
         fields = Fields(mean, std, layout.coordinates, posterior.residuals, posterior.std_cost)
         stored, truth = replace(result, posterior=fields), self._marginal.problem.truth
-        added = Extras() if extras is None else extras(result)
+        added = Extras()
+        if extras is not None and np.isfinite(mean).all():
+            with suppress(SolveError):  # A picture is no reason to lose the result.
+                added = extras(result)
         if truth is not None and not added.panels:
             panels = [Panel("Truth", posterior.whole(truth)), Panel("Posterior mean", mean)]
             added = replace(added, panels=panels)
@@ -191,7 +207,9 @@ def _posterior(method: Search, state: State, laplace: Laplace) -> Posterior:
     marginal = method.marginal
     try:
         whitener = method.evaluator.whitener(state.request)
-        mean, residuals = Conditional(marginal, marginal.psi(state.estimate), 1).mean(whitener, state.guess)
+        mean, residuals = Conditional(marginal, marginal.psi(state.estimate), 1).mean(
+            whitener, state.guess
+        )
     except SolveError as error:
         if not marginal.problem.size:
             raise
@@ -222,7 +240,9 @@ def _versions() -> dict[str, str]:
 
 def _progress_line(line: dict[str, Any], seconds: float) -> str:
     values = [
-        f"{name} {value:.5g}" if np.size(value) == 1 and not np.ndim(value) else f"{name} {_brief(value)}"
+        f"{name} {value:.5g}"
+        if np.size(value) == 1 and not np.ndim(value)
+        else f"{name} {_brief(value)}"
         for name, value in line["theta"].items()
     ]
     measure = f"relative step {line.get('relative_step', 0):.1e}"
@@ -232,4 +252,8 @@ def _progress_line(line: dict[str, Any], seconds: float) -> str:
 
 
 def _brief(vector: Any) -> str:
-    return "[" + ", ".join(f"{entry:.4g}" for entry in vector[:3]) + (", …]" if len(vector) > 3 else "]")
+    return (
+        "["
+        + ", ".join(f"{entry:.4g}" for entry in vector[:3])
+        + (", …]" if len(vector) > 3 else "]")
+    )

@@ -43,7 +43,9 @@ class Deblurring:
         self.truth = 2 + np.linalg.cholesky(covariance) @ generator.standard_normal(size)
         self.data = matrix @ self.truth + 0.1 * generator.standard_normal(data)
         given = {
-            name: m3c.Parameter(1.5 * value, (value / 1e3, value * 1e3)) if name in unknown else value
+            name: m3c.Parameter(1.5 * value, (value / 1e3, value * 1e3))
+            if name in unknown
+            else value
             for name, value in self.TRUE.items()
         }
         settings = {name: given[f"prior.{name}"] for name in ("std", "length", "mean")}
@@ -64,12 +66,20 @@ class Deblurring:
         """A, Q and Ψ."""
         at = self.TRUE | theta
         matrix = Blur(self.distances, None).matrix(at["forward.width"])
-        covariance = at["prior.std"] ** 2 * np.exp(-cdist(self.nodes, self.nodes) / at["prior.length"])
-        return matrix, covariance, matrix @ covariance @ matrix.T + at["noise.variance"] * np.eye(len(matrix))
+        covariance = at["prior.std"] ** 2 * np.exp(
+            -cdist(self.nodes, self.nodes) / at["prior.length"]
+        )
+        return (
+            matrix,
+            covariance,
+            matrix @ covariance @ matrix.T + at["noise.variance"] * np.eye(len(matrix)),
+        )
 
     def objective(self, theta):
         matrix, _, psi = self.parts(theta)
-        return gaussian_objective(psi, self.data - matrix.sum(axis=1) * (self.TRUE | theta)["prior.mean"])
+        return gaussian_objective(
+            psi, self.data - matrix.sum(axis=1) * (self.TRUE | theta)["prior.mean"]
+        )
 
     def in_logarithms(self, logarithms):
         return self.objective(dict(zip(self.problem.parameters, np.exp(logarithms), strict=True)))
@@ -131,4 +141,7 @@ def gradient_orders(problem, first=1e-2, **settings):
     def along(unit):
         return lambda h: m3c.objective(problem, problem.named(box.theta(box.start + h * unit)))
 
-    return [taylor_order(along(unit), evaluation.gradient @ unit, first) for unit in np.eye(problem.size)]
+    return [
+        taylor_order(along(unit), evaluation.gradient @ unit, first)
+        for unit in np.eye(problem.size)
+    ]

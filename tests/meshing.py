@@ -20,7 +20,11 @@ def unit_space(cells, dimension=2, degree=1, cell_type=None, comm=None):
 
     import dolfinx  # isort: skip
 
-    make = [dolfinx.mesh.create_unit_interval, dolfinx.mesh.create_unit_square, dolfinx.mesh.create_unit_cube]
+    make = [
+        dolfinx.mesh.create_unit_interval,
+        dolfinx.mesh.create_unit_square,
+        dolfinx.mesh.create_unit_cube,
+    ]
     options = {"cell_type": getattr(dolfinx.mesh.CellType, cell_type)} if cell_type else {}
     mesh = make[dimension - 1](comm or fem.mesh_comm(), *[cells] * dimension, **options)
     return dolfinx.fem.functionspace(mesh, ("Lagrange", degree))

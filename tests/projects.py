@@ -12,13 +12,27 @@ noise = { variance = "estimate" }
 
 
 def write_table(path, **columns):
-    np.savetxt(path, np.column_stack(list(columns.values())), "%.17g", ",", header=",".join(columns), comments="")
+    np.savetxt(
+        path,
+        np.column_stack(list(columns.values())),
+        "%.17g",
+        ",",
+        header=",".join(columns),
+        comments="",
+    )
 
 
 def wavy_readings(count=70):
     generator = np.random.default_rng(0)
     x, y = generator.uniform(0, 1, (2, count)) * [[2], [1]]
-    return x, y, 3 + np.sin(5 * x) * np.cos(4 * y) + np.cos(11 * x * y) / 2 + 0.3 * generator.standard_normal(count)
+    return (
+        x,
+        y,
+        3
+        + np.sin(5 * x) * np.cos(4 * y)
+        + np.cos(11 * x * y) / 2
+        + 0.3 * generator.standard_normal(count),
+    )
 
 
 def points_project(folder, scale=1.0, offset=0.0, domain=None, model=ESTIMATED):
@@ -26,7 +40,9 @@ def points_project(folder, scale=1.0, offset=0.0, domain=None, model=ESTIMATED):
     folder.mkdir(exist_ok=True)
     x, y, value = wavy_readings()
     write_table(folder / "readings.csv", x=x + offset, y=y + offset, value=scale * value)
-    domain = domain or f"grid = {{ shape = [21, 11], spacing = 0.1, origin = [{offset}, {offset}] }}"
+    domain = (
+        domain or f"grid = {{ shape = [21, 11], spacing = 0.1, origin = [{offset}, {offset}] }}"
+    )
     (folder / "problem.toml").write_text(
         'data = { file = "readings.csv", column = "value" }\n'
         f'forward = {{ kind = "points", file = "readings.csv" }}\n{domain}\n{model}'

@@ -36,5 +36,7 @@ def test_m3c_follows_a_growing_schedule(method):
     schedule = REGULARITY.schedule(0.5, 0.1, rho=0.8, first=10)
     assert REGULARITY.schedule(0.5, 0.1, 0.8)(2) == REGULARITY.m3c_probes(0.32, 0.1 * 0.2 * 0.64)
     problem = Deblurring().problem
-    history = m3c.estimate(problem, method, probes=2, probe_schedule=schedule, max_iterations=3).history
+    history = m3c.estimate(
+        problem, method, probes=2, probe_schedule=schedule, max_iterations=3
+    ).history
     assert [line["probes"] for line in history] == [schedule(t) for t in range(3)] == [10, 17, 27]

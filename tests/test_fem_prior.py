@@ -33,7 +33,9 @@ def nearest(space, point):
 def test_partial_fractions_approximate_a_power(power, largest):
     constant, weights = rational.partial_fractions(power, largest)
     x = np.geomspace(1, largest, 999)[:, None]
-    np.testing.assert_allclose(constant + 1 / (x + rational.shifts(largest)) @ weights, x[:, 0] ** -power, rtol=0.01)
+    np.testing.assert_allclose(
+        constant + 1 / (x + rational.shifts(largest)) @ weights, x[:, 0] ** -power, rtol=0.01
+    )
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.0, 1.5])
@@ -47,14 +49,24 @@ def test_the_covariance_is_the_kernel_and_the_variance_holds_up_to_the_corners(n
     assert np.abs(covariance[chosen, range(len(chosen))] - 1).max() < 0.15
     interior = np.abs(points).max(axis=1) <= (1 - lower) / 2 - 0.2
     for k in np.flatnonzero(interior[chosen])[::20]:
-        assert np.abs(covariance[:, k] - kernel(points - points[chosen[k]], nu, 0.2))[interior].max() < 0.03
+        assert (
+            np.abs(covariance[:, k] - kernel(points - points[chosen[k]], nu, 0.2))[interior].max()
+            < 0.03
+        )
 
 
 @pytest.mark.parametrize(
     ("cells", "dimension", "degree", "nu", "length", "tolerance"),
-    [(200, 1, 1, 0.8, 0.1, 0.01), (32, 2, 2, 1.0, 0.15, 0.03), (64, 2, 1, 1.3, np.array([0.2, 0.1]), 0.03), (20, 3, 1, 1.0, 0.25, 0.08)],
+    [
+        (200, 1, 1, 0.8, 0.1, 0.01),
+        (32, 2, 2, 1.0, 0.15, 0.03),
+        (64, 2, 1, 1.3, np.array([0.2, 0.1]), 0.03),
+        (20, 3, 1, 1.0, 0.25, 0.08),
+    ],
 )
-def test_other_dimensions_degrees_and_lengths_per_axis(cells, dimension, degree, nu, length, tolerance):
+def test_other_dimensions_degrees_and_lengths_per_axis(
+    cells, dimension, degree, nu, length, tolerance
+):
     space = unit_space(cells, dimension, degree)
     centre = nearest(space, 0.5)
     expected = kernel(nodes(space) - nodes(space)[centre], nu, length)
@@ -64,12 +76,17 @@ def test_other_dimensions_degrees_and_lengths_per_axis(cells, dimension, degree,
 @pytest.mark.parametrize("nu", [0.5, 1.0, 1.7])
 @pytest.mark.parametrize("length", [0.3, np.array([0.3, 2.0])], ids=["one", "per axis"])
 def test_symmetry_derivatives_and_samples(nu, length):
-    prior, identity = fem.Matern(unit_space(4), nu=nu, std=1, length=m3c.Parameter(length)), np.eye(25)
+    prior, identity = (
+        fem.Matern(unit_space(4), nu=nu, std=1, length=m3c.Parameter(length)),
+        np.eye(25),
+    )
     covariance = prior.correlate(identity, {"length": length})
     assert np.abs(covariance - covariance.T).max() < 1e-10
     direction = np.array([1.0, -3.0][: np.size(length)])
     slope = np.tensordot(direction, prior.derivatives(identity, {"length": length})["length"], 1)
-    order = taylor_order(lambda h: prior.correlate(identity, {"length": length + h * direction}), slope, 1e-3)
+    order = taylor_order(
+        lambda h: prior.correlate(identity, {"length": length + h * direction}), slope, 1e-3
+    )
     assert order == pytest.approx(2, abs=0.1)
     draws = prior.sample(generators(0, Stream.PRIOR, range(4000)), {"length": length})
     whitened = np.linalg.solve(np.linalg.cholesky(covariance), draws)
@@ -79,11 +96,27 @@ def test_symmetry_derivatives_and_samples(nu, length):
 @pytest.mark.parametrize("cells", [12, 40], ids=["exact", "sampled"])
 def test_the_posterior_on_a_mesh_is_the_dense_one_and_comes_as_a_function(cells):
     space, generator = unit_space(cells), np.random.default_rng(0)
-    sensors, identity = fem.Points(space, generator.uniform(0, 1, (60, 2))), np.eye((cells + 1) ** 2)
-    prior, data = fem.Matern(space, std=2, length=0.2, mean=lambda x: x[0]), generator.standard_normal(60)
+    sensors, identity = (
+        fem.Points(space, generator.uniform(0, 1, (60, 2))),
+        np.eye((cells + 1) ** 2),
+    )
+    prior, data = (
+        fem.Matern(space, std=2, length=0.2, mean=lambda x: x[0]),
+        generator.standard_normal(60),
+    )
     posterior = m3c.estimate(m3c.Problem(data, sensors, prior, m3c.Noise(0.01))).posterior
-    matrix, covariance, mean = sensors.apply(identity), 4 * prior.correlate(identity, {"length": 0.2}), nodes(space)[:, 0]
-    gain = np.linalg.solve(matrix @ covariance @ matrix.T + 0.01 * np.eye(60), matrix @ covariance).T
-    np.testing.assert_allclose(posterior.function().x.array, mean + gain @ (data - matrix @ mean), atol=1e-6)
-    ratio = posterior.function(posterior.std).x.array / np.sqrt(np.diag(covariance - gain @ matrix @ covariance))
+    matrix, covariance, mean = (
+        sensors.apply(identity),
+        4 * prior.correlate(identity, {"length": 0.2}),
+        nodes(space)[:, 0],
+    )
+    gain = np.linalg.solve(
+        matrix @ covariance @ matrix.T + 0.01 * np.eye(60), matrix @ covariance
+    ).T
+    np.testing.assert_allclose(
+        posterior.function().x.array, mean + gain @ (data - matrix @ mean), atol=1e-6
+    )
+    ratio = posterior.function(posterior.std).x.array / np.sqrt(
+        np.diag(covariance - gain @ matrix @ covariance)
+    )
     assert np.sqrt(np.mean((ratio - 1) ** 2)) < (1e-8 if cells == 12 else 0.05)

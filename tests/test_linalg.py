@@ -42,7 +42,9 @@ def solve(request):
 
 def test_solves_agree_with_lapack_and_a_zero_column_stays_zero(solve):
     rhs = np.c_[BLOCK, np.zeros(SIZE)]
-    np.testing.assert_allclose(solve(Counted(PSI), np.copy, rhs, rtol=1e-12), np.linalg.solve(PSI, rhs), atol=1e-9)
+    np.testing.assert_allclose(
+        solve(Counted(PSI), np.copy, rhs, rtol=1e-12), np.linalg.solve(PSI, rhs), atol=1e-9
+    )
 
 
 def test_a_warm_start_saves_products(solve):
@@ -52,7 +54,9 @@ def test_a_warm_start_saves_products(solve):
     assert warm.columns < cold.columns / 4
 
 
-@pytest.mark.parametrize("matrix", [PSI, PSI - 20 * np.eye(SIZE), PSI * np.nan], ids=["cap", "indefinite", "nan"])
+@pytest.mark.parametrize(
+    "matrix", [PSI, PSI - 20 * np.eye(SIZE), PSI * np.nan], ids=["cap", "indefinite", "nan"]
+)
 def test_a_failed_solve_raises(solve, matrix):
     with pytest.raises(SolveError):
         solve(Counted(matrix), np.copy, BLOCK, rtol=1e-10, max_steps=3 if matrix is PSI else 500)
@@ -60,7 +64,9 @@ def test_a_failed_solve_raises(solve, matrix):
 
 def test_lanczos_gives_the_inverse_root_and_the_logarithm():
     found = lanczos(Counted(PSI), BLOCK, rtol=1e-9)
-    np.testing.assert_allclose(found.inverse_root, np.linalg.solve(linalg.sqrtm(PSI), BLOCK), atol=1e-7)
+    np.testing.assert_allclose(
+        found.inverse_root, np.linalg.solve(linalg.sqrtm(PSI), BLOCK), atol=1e-7
+    )
     np.testing.assert_allclose(found.logarithm, np.diag(BLOCK.T @ linalg.logm(PSI) @ BLOCK))
 
 
@@ -86,7 +92,9 @@ def test_a_factor_whitens_and_has_its_transpose_and_determinant(kind):
         whitener = factor(root @ root.T + sparse.eye_array(SIZE))
         matrix = (root @ root.T).toarray() + np.eye(SIZE)
     else:
-        whitener = factor(PSI) if kind == "dense" else Nystrom(Counted(signal()), NOISE, 0).at_rank(SIZE)
+        whitener = (
+            factor(PSI) if kind == "dense" else Nystrom(Counted(signal()), NOISE, 0).at_rank(SIZE)
+        )
     g = whitener.whiten(np.eye(SIZE))
     np.testing.assert_allclose(g @ matrix @ g.T, np.eye(SIZE), atol=1e-7)
     np.testing.assert_allclose(whitener.whiten_transpose(np.eye(SIZE)), g.T, atol=1e-12)

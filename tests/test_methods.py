@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import Blur, Deblurring, exact_evaluation, taylor_order
+from cases import Blur, Deblurring, exact_evaluation, marginal_of, taylor_order
 from scipy.optimize import minimize
 
 import pde_m3c as m3c
@@ -21,7 +21,10 @@ def test_the_majorant_lies_above_the_objective_and_touches_it():
     for direction in np.random.default_rng(0).standard_normal((4, 5)):
 
         def gap(step, direction=direction):
-            theta = {k: v * np.exp(step * d) for (k, v), d in zip(case.TRUE.items(), direction, strict=True)}
+            theta = {
+                k: v * np.exp(step * d)
+                for (k, v), d in zip(case.TRUE.items(), direction, strict=True)
+            }
             return majorant(theta) - case.objective(theta)
 
         assert gap(0.0) == pytest.approx(0, abs=1e-8)
@@ -73,18 +76,24 @@ def test_algorithm_1_says_when_it_stops_short():
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("preconditioner", ["coarse", "nystrom", "poor", "own"])
 def test_m3c_is_within_a_quarter_whatever_the_seed_and_preconditioner(preconditioner, seed):
-    own = {"preconditioner": lambda theta: 30 * case.parts({})[2]} if preconditioner == "own" else {}
+    own = (
+        {"preconditioner": lambda theta: 30 * case.parts({})[2]} if preconditioner == "own" else {}
+    )
     case = Deblurring(Deblurring.TRUE, seed=seed, **own)
     if preconditioner != "coarse":
         case.without_coarse_model()
-    result = m3c.estimate(case.problem, "m3c", seed=seed, max_rank=2 if preconditioner == "poor" else 100)
+    result = m3c.estimate(
+        case.problem, "m3c", seed=seed, max_rank=2 if preconditioner == "poor" else 100
+    )
     assert result.converged
     assert excess(case, result) < 0.25
 
 
 def test_the_ksp_option_gives_the_same_answer():
     pytest.importorskip("pde_m3c.fem", exc_type=ImportError)
-    pcg, ksp = (m3c.estimate(Deblurring().problem, "m3c", solver=solver) for solver in ("pcg", "ksp"))
+    pcg, ksp = (
+        m3c.estimate(Deblurring().problem, "m3c", solver=solver) for solver in ("pcg", "ksp")
+    )
     assert ksp.theta == pytest.approx(pcg.theta, rel=1e-3)
 
 
@@ -96,11 +105,17 @@ def test_auto_picks_the_cheaper_method_and_says_so(data, method):
 
 
 @pytest.mark.parametrize("method", ["exact", "m3c"])
-@pytest.mark.parametrize("start", [(1e4, 1e-6, 0.3), (1e-8, 1e2, 0.3), (1.0, 1e-12, 0.3), (1, 1, 1e-9), (1, 1, 1e5)])
+@pytest.mark.parametrize(
+    "start", [(1e4, 1e-6, 0.3), (1e-8, 1e2, 0.3), (1.0, 1e-12, 0.3), (1, 1, 1e-9), (1, 1, 1e5)]
+)
 def test_a_start_that_is_decades_off_or_on_a_plateau_is_left(method, start):
     case = Deblurring()
-    prior = m3c.GridMatern((120,), 1 / 119, std=m3c.Parameter(start[1]), length=m3c.Parameter(start[2]), mean=2)
-    problem = m3c.Problem(case.data, case.problem.forward, prior, m3c.Noise(m3c.Parameter(start[0])))
+    prior = m3c.GridMatern(
+        (120,), 1 / 119, std=m3c.Parameter(start[1]), length=m3c.Parameter(start[2]), mean=2
+    )
+    problem = m3c.Problem(
+        case.data, case.problem.forward, prior, m3c.Noise(m3c.Parameter(start[0]))
+    )
     result = m3c.estimate(problem, method)
     assert result.converged
     assert excess(case, result) < 0.25
@@ -139,10 +154,14 @@ def test_a_failed_solve_at_a_trial_shortens_the_step(method):
             raise m3c.SolveError("no solution here")
 
     forward = Fragile(case.distances, m3c.Parameter(0.05, (1e-3, 1)))
-    result = m3c.estimate(m3c.Problem(case.data, forward, case.problem.prior, case.problem.noise), method, probes=200)
+    result = m3c.estimate(
+        m3c.Problem(case.data, forward, case.problem.prior, case.problem.noise), method, probes=200
+    )
     assert failures
     assert result.converged
-    assert result.theta["forward.width"] == pytest.approx(best, abs=result.theta_std["forward.width"])
+    assert result.theta["forward.width"] == pytest.approx(
+        best, abs=result.theta_std["forward.width"]
+    )
 
 
 @pytest.mark.parametrize("method", ["exact", "m3c", "saa", "m3c-plain"])
@@ -185,9 +204,23 @@ def test_repeated_sensors_with_noise_from_1e_6_to_1_agree_with_dense_algebra(met
         return np.sum(np.log(levels) + rotated**2 / levels) / 2
 
     prior = m3c.GridMatern(grid, std=m3c.Parameter(), length=0.2)
-    result = m3c.estimate(m3c.Problem(data, matrix, prior, m3c.Noise(m3c.Parameter(), std=std)), method)
+    result = m3c.estimate(
+        m3c.Problem(data, matrix, prior, m3c.Noise(m3c.Parameter(), std=std)), method
+    )
     scale, size = result.theta.values()
     assert result.converged
     assert objective(np.log([scale, size])) - minimize(objective, [0, 0]).fun < 0.1
     mean = root @ right.T @ (size**2 * values * rotated[:60] / (scale + size**2 * values**2))
     np.testing.assert_allclose(result.posterior.mean, mean, atol=1e-5)
+
+
+def test_saas_objective_depends_on_theta_alone():
+    from pde_m3c.methods.evaluation import Request
+    from pde_m3c.methods.probing import Probing
+
+    marginal = marginal_of(Deblurring().without_coarse_model().problem, max_rank=10)
+    evaluate, here = Probing(marginal, majorize=False), marginal.box.start
+    first, elsewhere = evaluate(Request(here, 8, here)), evaluate(Request(here + 1, 8, here))
+    again = evaluate(Request(here, 8, here + 1, elsewhere.fit.solution))
+    assert first.value_error > 0.01
+    assert again.value == pytest.approx(first.value, abs=1e-6)

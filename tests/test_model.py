@@ -28,7 +28,9 @@ def test_hyperpriors_are_scipys_densities_with_their_derivatives(prior, density)
     value, slope, curvature = prior.penalty(theta)
     assert np.ptp(value + density.logpdf(theta)) < 1e-12
     for order, derivative in ((0, slope), (1, curvature)):
-        difference = (prior.penalty(theta + 1e-6)[order] - prior.penalty(theta - 1e-6)[order]) / 2e-6
+        difference = (
+            prior.penalty(theta + 1e-6)[order] - prior.penalty(theta - 1e-6)[order]
+        ) / 2e-6
         np.testing.assert_allclose(difference, derivative, rtol=1e-6, atol=1e-8)
 
 
@@ -50,8 +52,12 @@ def test_hyperpriors_groups_and_stated_stds_enter_the_objective_and_its_gradient
     problem = Problem(DATA, MATRIX, White(std=Parameter(1.5, prior=m3c.Exponential(0.3))), noise)
     levels = np.array([1.0, 2.0, 3.0])
     psi = 4 * MATRIX @ MATRIX.T + np.diag(std**2 * np.tile(levels[[1, 0, 2]], 4))
-    expected = gaussian_objective(psi, DATA) + 0.6 + np.sum(np.log(levels) ** 2 / 2 + np.log(levels))
-    assert m3c.objective(problem, {"noise.variance": levels, "prior.std": 2}) == pytest.approx(expected)
+    expected = (
+        gaussian_objective(psi, DATA) + 0.6 + np.sum(np.log(levels) ** 2 / 2 + np.log(levels))
+    )
+    assert m3c.objective(problem, {"noise.variance": levels, "prior.std": 2}) == pytest.approx(
+        expected
+    )
     assert gradient_orders(problem) == pytest.approx([2] * 4, abs=0.1)
 
 
@@ -81,7 +87,9 @@ class Duck:
 @pytest.mark.parametrize("shape", [(12,), (12, 1), (1, 12)])
 def test_every_kind_of_forward_and_vector_gives_the_same_objective(forward, shape):
     problem = Problem(DATA.reshape(shape), forward, White(std=2, mean=1), Noise(0.5))
-    expected = gaussian_objective(4 * MATRIX @ MATRIX.T + 0.5 * np.eye(12), DATA - MATRIX.sum(axis=1))
+    expected = gaussian_objective(
+        4 * MATRIX @ MATRIX.T + 0.5 * np.eye(12), DATA - MATRIX.sum(axis=1)
+    )
     assert m3c.objective(problem, {}) == pytest.approx(expected)
 
 
@@ -92,12 +100,18 @@ def white_problem(data=DATA, forward=MATRIX, prior=None, noise=None):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: white_problem(data=np.where(np.arange(12) == 3, np.nan, 1)), "data has 1 NaN.*index 3"),
+        (
+            lambda: white_problem(data=np.where(np.arange(12) == 3, np.nan, 1)),
+            "data has 1 NaN.*index 3",
+        ),
         (lambda: white_problem(data=DATA * 1j), "data is complex"),
         (lambda: white_problem(data=DATA.reshape(3, 4)), r"vector.*\(3, 4\)"),
         (lambda: white_problem(data=DATA[1:]), r"\(12, 8\).*\(11,\)"),
         (lambda: white_problem(forward=MATRIX * 1j), "matrix is complex"),
-        (lambda: white_problem(prior=m3c.GridMatern((3, 3), std=1, length=1)), r"\(12, 8\).*\(9,\)"),
+        (
+            lambda: white_problem(prior=m3c.GridMatern((3, 3), std=1, length=1)),
+            r"\(12, 8\).*\(9,\)",
+        ),
         (lambda: white_problem(prior=White(std=1, mean=np.ones(5))), r"\(5,\).*\(8,\)"),
         (lambda: white_problem(noise=Noise(std=np.ones(5))), r"\(5,\).*\(12,\)"),
         (lambda: Noise(std=[1, -2]), "noise.std must be positive.*-2"),

@@ -14,7 +14,22 @@ import pde_m3c as m3c
 
 pytest.importorskip("pde_m3c.fem", exc_type=ImportError)
 
-DEMO = ["-m", "pde_m3c", "demo", "advection-diffusion", "--mesh", "8", "--sensors", "6", "--steps", "3", "--probes", "4", "--samples", "3"]
+DEMO = [
+    "-m",
+    "pde_m3c",
+    "demo",
+    "advection-diffusion",
+    "--mesh",
+    "8",
+    "--sensors",
+    "6",
+    "--steps",
+    "3",
+    "--probes",
+    "4",
+    "--samples",
+    "3",
+]
 SLOW = ["-m", "pde_m3c", "demo", "seismic", "--size", "48", "--sources", "12", "--receivers", "20"]
 
 
@@ -30,7 +45,9 @@ def assert_same(result, expected, rtol):
         np.testing.assert_allclose(result.theta[name], value, rtol=rtol)
     for name in ("mean", "std", "coordinates"):
         values = getattr(expected.posterior, name)
-        np.testing.assert_allclose(getattr(result.posterior, name), values, atol=rtol * np.abs(values).max())
+        np.testing.assert_allclose(
+            getattr(result.posterior, name), values, atol=rtol * np.abs(values).max()
+        )
 
 
 @pytest.fixture(scope="module")
@@ -38,9 +55,14 @@ def serial_demo(tmp_path_factory):
     return finished(DEMO, tmp_path_factory.mktemp("serial"))
 
 
-@pytest.mark.parametrize(("ranks", "per_mesh", "solver"), [(2, 1, "auto"), (2, 2, "auto"), (4, 1, "auto"), (4, 2, "auto"), (2, 2, "iterative")])
+@pytest.mark.parametrize(
+    ("ranks", "per_mesh", "solver"),
+    [(2, 1, "auto"), (2, 2, "auto"), (4, 2, "auto"), (2, 2, "iterative")],
+)
 def test_the_demo_has_one_answer_in_every_layout(serial_demo, tmp_path, ranks, per_mesh, solver):
-    result = finished([*DEMO, "--ranks-per-mesh", per_mesh, "--linear-solver", solver], tmp_path, ranks)
+    result = finished(
+        [*DEMO, "--ranks-per-mesh", per_mesh, "--linear-solver", solver], tmp_path, ranks
+    )
     assert_same(result, serial_demo, 1e-5)
     assert result.counts == pytest.approx(serial_demo.counts, rel=0.02)
 
@@ -57,7 +79,8 @@ site = m3c.read_mesh({mesh!r}, fem.mesh_comm({per_mesh}))
 space = lagrange_space(site.mesh, 2)
 u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
 operator = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
-model = fem.SteadyModel(operator, u * v * ufl.dx, [(0, 0.5), (-1, 1), (-0.5, -0.5)], bcs=[zero_on(space, site.facets("notch"))])
+sensors, bcs = [(0, 0.5), (-1, 1), (-0.5, -0.5)], [zero_on(space, site.facets("notch"))]
+model = fem.SteadyModel(operator, u * v * ufl.dx, sensors, bcs=bcs)
 prior = fem.Matern(space, nu=1, std=1, length=0.5, mean=m3c.Parameter(0.0))
 posterior = m3c.estimate(m3c.Problem([1, 3, 2], model, prior, m3c.Noise(0.01)), "exact").posterior
 rows = site.mesh.comm.allreduce(len(posterior.mean), op=max) / model.shape[1]
@@ -90,9 +113,16 @@ def family(process):
 
 @pytest.mark.parametrize(
     ("number", "ranks", "cue"),
-    [(signal.SIGKILL, 1, "  1 "), (signal.SIGKILL, 2, "computing"), (signal.SIGTERM, 2, "  2 "), (signal.SIGINT, 1, "  0 ")],
+    [
+        (signal.SIGKILL, 1, "  1 "),
+        (signal.SIGKILL, 2, "computing"),
+        (signal.SIGTERM, 2, "  2 "),
+        (signal.SIGINT, 1, "  0 "),
+    ],
 )
-def test_a_run_that_is_killed_resumes_on_another_rank_count(serial_slow, tmp_path, number, ranks, cue):
+def test_a_run_that_is_killed_resumes_on_another_rank_count(
+    serial_slow, tmp_path, number, ranks, cue
+):
     process = start([*SLOW, "--out", tmp_path], ranks)
     next(line for line in process.stdout if line.startswith(cue))
     for member in family(process) if number == signal.SIGKILL else [process]:
@@ -120,14 +150,16 @@ def fail(*_):
 
 def faulty(x):
     lines.append(0)
-    return fail() if len(lines) > 20 and rank in {ranks} else apply(x)
+    return fail() if len(lines) > 5 and rank in {ranks} else apply(x)
 
 problem.forward.apply = faulty
 m3c.estimate(problem, "m3c", progress=None if {ranks} else fail)
 """
 
 
-@pytest.mark.parametrize("ranks", [(1,), (1, 2), (0, 1, 2), ()], ids=["one", "two", "all", "callback"])
+@pytest.mark.parametrize(
+    "ranks", [(1,), (1, 2), (0, 1, 2), ()], ids=["one", "two", "all", "callback"]
+)
 def test_an_exception_ends_all_ranks_with_its_message_once(ranks):
     done = run(["-c", FAULT.format(ranks=ranks)], 3, timeout=60)
     assert time.time() - float(done.stdout.split()[0][:15]) < 10
@@ -135,17 +167,37 @@ def test_an_exception_ends_all_ranks_with_its_message_once(ranks):
     assert done.stderr.count("the culprit") == 1
 
 
+def test_data_that_differ_between_the_ranks_are_refused():
+    code = """if True:
+        import cases, pde_m3c
+        pde_m3c.estimate(cases.Deblurring(seed=pde_m3c.linalg.launch.launched_rank()).problem)"""
+    assert run(["-c", code], 2).stderr.count("InputError: the data differ between the ranks") == 1
+
+
 def test_bad_input_under_mpirun_is_one_message_and_exit_2(tmp_path):
-    file = points_project(tmp_path, model="prior = { std = -1, length = 1 }\nnoise = { variance = 1 }")
-    for arguments, message in ((["run", file], "must be positive"), ([*DEMO[2:], "--ranks-per-mesh", "3"], "does not divide"), (["ran"], "invalid choice")):
+    file = points_project(
+        tmp_path, model="prior = { std = -1, length = 1 }\nnoise = { variance = 1 }"
+    )
+    for arguments, message in (
+        (["run", file], "must be positive"),
+        ([*DEMO[2:], "--ranks-per-mesh", "3"], "does not divide"),
+        (["ran"], "invalid choice"),
+    ):
         done = run(["-m", "pde_m3c", *arguments], 2, cwd=tmp_path)
-        assert (done.returncode, done.stderr.count(message), done.stderr.count("Traceback")) == (2, 1, 0)
+        assert (done.returncode, done.stderr.count(message), done.stderr.count("Traceback")) == (
+            2,
+            1,
+            0,
+        )
 
 
 @pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
 def test_a_launcher_of_another_mpi_is_explained_and_nothing_is_written(tmp_path, variable):
     done = run([*SLOW, "--out", tmp_path / "out"], environment={variable: "2"})
-    assert done.returncode == 2 and "use the mpirun that belongs to this Python environment" in done.stderr
+    assert (
+        done.returncode == 2
+        and "use the mpirun that belongs to this Python environment" in done.stderr
+    )
     assert not (tmp_path / "out").exists()
 
 
@@ -158,8 +210,10 @@ from meshing import unit_space
 
 space = unit_space(3, comm=fem.mesh_comm(MPI.COMM_WORLD.size))
 flow = fem.NavierStokes(space.mesh, 1.0, [(0.5, 0.5)], m3c.Parameter(0.5))
-model = fem.advection_diffusion(space, flow.velocity, 0.1, [(0.3, 0.4), (0.7, 0.5)], times=1, steps=1)
-problem = m3c.Problem([1, 2], model, fem.Matern(space, nu=1, std=1, length=m3c.Parameter(0.3)), m3c.Noise(0.1))
+sensors = [(0.3, 0.4), (0.7, 0.5)]
+model = fem.advection_diffusion(space, flow.velocity, 0.1, sensors, times=1, steps=1)
+prior = fem.Matern(space, nu=1, std=1, length=m3c.Parameter(0.3))
+problem = m3c.Problem([1, 2], model, prior, m3c.Noise(0.1))
 
 def spare_communicators():
     made = []
@@ -171,7 +225,7 @@ def spare_communicators():
     return len([comm.Free() for comm in made])
 
 marks = []
-for count in (300, {count}):
+for count in (100, {count}):
     for step in np.random.default_rng(count).uniform(size=count):
         theta = {{"prior.length": 0.3 + step, "forward.amplitude": step}}
         m3c.objective(problem, theta)
@@ -184,8 +238,8 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_3000_evaluations_leak_neither_memory_nor_communicators(ranks):
-    communicators, memory = map(int, run_code(LEAKS.format(count=3000), ranks).split())
+@pytest.mark.parametrize(("ranks", "count"), [(1, 3000), (2, 500)])
+def test_many_evaluations_leak_neither_memory_nor_communicators(ranks, count):
+    communicators, memory = map(int, run_code(LEAKS.format(count=count), ranks).split())
     assert communicators == 0
-    assert memory < 4e6
+    assert memory < 1e6

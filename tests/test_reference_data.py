@@ -20,12 +20,18 @@ def irtools():
 @pytest.fixture
 def problem(irtools):
     prior = m3c.GridMatern((32, 32), 1 / 31, std=unknown(0.25), length=unknown(1.0))
-    return m3c.Problem(irtools["b"], irtools["A"], prior, m3c.Noise(unknown(3.0)), truth=irtools["x_true"])
+    return m3c.Problem(
+        irtools["b"], irtools["A"], prior, m3c.Noise(unknown(3.0)), truth=irtools["x_true"]
+    )
 
 
-@pytest.mark.parametrize(("theta", "value"), [((3, 0.25, 1), 798.88598802), ((1.0762e-4, 0.07, 0.2), -5493.41211791)])
+@pytest.mark.parametrize(
+    ("theta", "value"), [((3, 0.25, 1), 798.88598802), ((1.0762e-4, 0.07, 0.2), -5493.41211791)]
+)
 def test_the_objective_has_the_published_values(problem, theta, value):
-    assert m3c.objective(problem, dict(zip(problem.parameters, theta, strict=True))) == pytest.approx(value, abs=1e-6)
+    assert m3c.objective(
+        problem, dict(zip(problem.parameters, theta, strict=True))
+    ) == pytest.approx(value, abs=1e-6)
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-4), ("m3c", 0.1), ("saa", 0.25)])
@@ -62,7 +68,9 @@ def run_radar(folder, domain):
 
 
 def test_the_radar_survey_on_a_grid_has_the_reference_values(tmp_path):
-    theta = run_radar(tmp_path, "grid = { shape = [51, 111], spacing = 0.1, origin = [0, 1] }").theta
+    theta = run_radar(
+        tmp_path, "grid = { shape = [51, 111], spacing = 0.1, origin = [0, 1] }"
+    ).theta
     assert theta["noise.variance"] == pytest.approx(0.055, rel=0.15)
     assert theta["prior.std"] ** 2 / theta["prior.length"] == pytest.approx(0.265, rel=0.1)
 

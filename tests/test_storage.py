@@ -33,7 +33,9 @@ def test_load_gives_back_the_whole_result(tmp_path):
     for field in fields(result)[:-1]:
         np.testing.assert_equal(getattr(loaded, field.name), getattr(result, field.name))
     for field in fields(loaded.posterior):
-        np.testing.assert_equal(getattr(loaded.posterior, field.name), getattr(result.posterior, field.name))
+        np.testing.assert_equal(
+            getattr(loaded.posterior, field.name), getattr(result.posterior, field.name)
+        )
     assert str(loaded) == str(result)
 
 
@@ -52,15 +54,36 @@ def test_resuming_after_every_iteration_ends_at_the_same_theta(tmp_path, method)
 
     for _ in whole.history:
         with pytest.raises(Killed):
-            m3c.estimate(small().without_coarse_model().problem, method, out=tmp_path, resume=True, progress=kill, **options)
-    resumed = m3c.estimate(small().without_coarse_model().problem, method, out=tmp_path, resume=True, **options)
+            m3c.estimate(
+                small().without_coarse_model().problem,
+                method,
+                out=tmp_path,
+                resume=True,
+                progress=kill,
+                **options,
+            )
+    resumed = m3c.estimate(
+        small().without_coarse_model().problem, method, out=tmp_path, resume=True, **options
+    )
     assert resumed.theta == pytest.approx(whole.theta, rel=1e-8)
     assert (resumed.status, len(resumed.history)) == (whole.status, len(whole.history))
     assert resumed.counts["prior"] > whole.counts["prior"]
     assert m3c.load(tmp_path).theta == resumed.theta
 
 
-@pytest.mark.parametrize("change", ["the data", "the forward model", "the prior covariance", "the prior mean", "seed", "method", "the start of prior.std", "the hyperprior of prior.std"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        "the data",
+        "the forward model",
+        "the prior covariance",
+        "the prior mean",
+        "seed",
+        "method",
+        "the start of prior.std",
+        "the hyperprior of prior.std",
+    ],
+)
 def test_resuming_something_else_is_refused_by_name(tmp_path, change):
     m3c.estimate(small().problem, "m3c", out=tmp_path, max_iterations=1)
     before, problem, options = contents(tmp_path), small().problem, {"method": "m3c"}
@@ -91,7 +114,11 @@ def test_a_finished_result_stays_unless_overwriting_is_asked_for(tmp_path):
         m3c.estimate(small(seed=1).problem, out=tmp_path)
     assert m3c.estimate(small().problem, out=tmp_path, resume=True).theta == first.theta
     assert contents(tmp_path) == before
-    assert m3c.estimate(small(seed=1).problem, out=tmp_path, overwrite=True).theta == m3c.load(tmp_path).theta != first.theta
+    assert (
+        m3c.estimate(small(seed=1).problem, out=tmp_path, overwrite=True).theta
+        == m3c.load(tmp_path).theta
+        != first.theta
+    )
 
 
 def test_an_unusable_or_busy_folder_is_found_before_any_product(tmp_path):
@@ -100,7 +127,10 @@ def test_an_unusable_or_busy_folder_is_found_before_any_product(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(m3c.InputError, match="cannot be written"):
         m3c.estimate(problem, out=tmp_path / "file" / "out")
-    with claimed(tmp_path, resume=False, overwrite=False), pytest.raises(m3c.InputError, match="another run"):
+    with (
+        claimed(tmp_path, resume=False, overwrite=False),
+        pytest.raises(m3c.InputError, match="another run"),
+    ):
         m3c.estimate(problem, out=tmp_path)
 
 
@@ -129,7 +159,9 @@ def test_format_1_still_opens_and_resumes(tmp_path):
     np.testing.assert_equal(stored.theta, record["theta"])
     assert stored.converged and stored.posterior.mean.shape == stored.posterior.std.shape == (45,)
     shutil.copytree(FORMAT_1 / "interrupted", tmp_path / "out")
-    resumed = m3c.estimate(read_problem(FORMAT_1 / "problem.toml"), "m3c", out=tmp_path / "out", resume=True)
+    resumed = m3c.estimate(
+        read_problem(FORMAT_1 / "problem.toml"), "m3c", out=tmp_path / "out", resume=True
+    )
     assert resumed.converged
     np.testing.assert_equal(resumed.history[:2], stored.history[:2])
     for name, value in stored.theta.items():

@@ -18,12 +18,18 @@ def test_the_std_and_correlation_of_theta_are_laplaces(method, tolerance):
     result = m3c.estimate(case.problem, method)
     theta = np.array(list(result.theta.values()))
     curvature = hessian(
-        lambda u: np.apply_along_axis(case.in_logarithms, 0, u), np.log(theta), maxiter=1, order=2, initial_step=0.01
+        lambda u: np.apply_along_axis(case.in_logarithms, 0, u),
+        np.log(theta),
+        maxiter=1,
+        order=2,
+        initial_step=0.01,
     ).ddf
     covariance = np.linalg.inv(curvature)
     spread = np.sqrt(np.diag(covariance))
     np.testing.assert_allclose(list(result.theta_std.values()), theta * spread, rtol=tolerance)
-    np.testing.assert_allclose(result.correlation, covariance / spread / spread[:, None], atol=tolerance)
+    np.testing.assert_allclose(
+        result.correlation, covariance / spread / spread[:, None], atol=tolerance
+    )
     lower, upper = result.theta_interval["prior.length"]
     assert np.log(upper / lower) == pytest.approx(2 * 1.96 * spread[2], rel=tolerance)
 
@@ -32,7 +38,9 @@ def test_the_monte_carlo_error_is_the_scatter_over_seeds():
     problem = Deblurring(("noise.variance", "prior.std"), data=200).without_coarse_model().problem
     results = [m3c.estimate(problem, "saa", seed=seed, probes=12) for seed in range(30)]
     for name in problem.parameters:
-        claimed = np.sqrt(np.mean([result.theta_monte_carlo_error[name] ** 2 for result in results]))
+        claimed = np.sqrt(
+            np.mean([result.theta_monte_carlo_error[name] ** 2 for result in results])
+        )
         assert np.std([result.theta[name] for result in results]) == pytest.approx(claimed, rel=0.4)
 
 
@@ -59,7 +67,9 @@ def test_the_pointwise_std_is_within_five_percent(method):
     result = m3c.estimate(case.problem, "m3c")
     mean, covariance = case.posterior(result.theta)
     np.testing.assert_allclose(result.posterior.mean, mean, atol=1e-6)
-    assert relative_rms(result.posterior.std, np.sqrt(np.diag(covariance))) < (1e-8 if method == "exact" else 0.05)
+    assert relative_rms(result.posterior.std, np.sqrt(np.diag(covariance))) < (
+        1e-8 if method == "exact" else 0.05
+    )
     assert result.posterior.std_cost["method"] == method
     assert result.posterior.std_cost["counts"]["prior"] >= 300
     residuals = (case.data - case.parts({})[0] @ mean) / np.sqrt(result.theta["noise.variance"])
@@ -82,16 +92,25 @@ def test_widening_adds_the_spread_of_the_mean_over_theta():
     plain, wide = (m3c.estimate(case.problem, widen=widen) for widen in (False, True))
     mean, width = wide.theta.values()
     spread = np.array(list(wide.theta_std.values())) / [1, width]
-    draws = np.random.default_rng(0).multivariate_normal([mean, np.log(width)], wide.correlation * spread * spread[:, None], 500)
+    draws = np.random.default_rng(0).multivariate_normal(
+        [mean, np.log(width)], wide.correlation * spread * spread[:, None], 500
+    )
     parts = [case.posterior({"prior.mean": a, "forward.width": np.exp(b)}) for a, b in draws]
-    expected = np.sqrt(np.mean([np.diag(c) + (m - wide.posterior.mean) ** 2 for m, c in parts], axis=0))
-    assert relative_rms(wide.posterior.std, expected) < relative_rms(plain.posterior.std, expected) / 3
+    expected = np.sqrt(
+        np.mean([np.diag(c) + (m - wide.posterior.mean) ** 2 for m, c in parts], axis=0)
+    )
+    assert (
+        relative_rms(wide.posterior.std, expected) < relative_rms(plain.posterior.std, expected) / 3
+    )
     assert wide.posterior.std.mean() > plain.posterior.std.mean()
     assert relative_rms(wide.posterior.samples(2000).std(axis=1), expected) < 0.05
 
 
 def test_95_percent_intervals_cover_in_200_data_sets():
-    grid, true = m3c.Grid((100,), 1.0), {"noise.variance": 0.04, "prior.std": 1.0, "prior.length": 2.0}
+    grid, true = (
+        m3c.Grid((100,), 1.0),
+        {"noise.variance": 0.04, "prior.std": 1.0, "prior.length": 2.0},
+    )
     root = np.linalg.cholesky(np.exp(-np.abs(grid.coordinates - grid.coordinates.T) / 2))
     matrix, covered = m3c.point_matrix(grid, np.tile(np.arange(100.0), 2)), []
     for seed in range(200):
@@ -99,10 +118,14 @@ def test_95_percent_intervals_cover_in_200_data_sets():
         x = root @ generator.standard_normal(100)
         prior = m3c.GridMatern(grid, std=m3c.Parameter(), length=m3c.Parameter())
         data = matrix @ x + 0.2 * generator.standard_normal(200)
-        result = m3c.estimate(m3c.Problem(data, matrix, prior, m3c.Noise(m3c.Parameter())), "m3c", seed=seed)
+        result = m3c.estimate(
+            m3c.Problem(data, matrix, prior, m3c.Noise(m3c.Parameter())), "m3c", seed=seed
+        )
         assert result.converged
         inside = [low <= true[name] <= high for name, (low, high) in result.theta_interval.items()]
-        covered.append([*inside, np.mean(np.abs(x - result.posterior.mean) <= 1.96 * result.posterior.std)])
+        covered.append(
+            [*inside, np.mean(np.abs(x - result.posterior.mean) <= 1.96 * result.posterior.std)]
+        )
     rates = np.mean(covered, axis=0)
     print(f"coverage of the variance, std, length and x: {rates}")
     assert np.all((rates >= 0.90) & (rates <= 0.99))

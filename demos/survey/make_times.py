@@ -19,4 +19,11 @@ known = m3c.Problem(np.zeros(len(rays)), forward, prior, m3c.Noise(std=0.15))
 slowness = m3c.estimate(known).posterior.prior_samples(1)[:, 0]
 times = forward @ slowness + 0.15 * np.random.default_rng(0).standard_normal(len(rays))
 header = "source_x,source_y,receiver_x,receiver_y,time"
-np.savetxt(Path(__file__).with_name("times.csv"), np.c_[rays, times], "%.6g", ",", header=header, comments="")
+np.savetxt(
+    Path(__file__).with_name("times.csv"),
+    np.c_[rays, times],
+    "%.6g",
+    ",",
+    header=header,
+    comments="",
+)

@@ -48,7 +48,17 @@ DEMOS: dict[str, tuple[Callable[..., Example], str, dict[str, str]]] = {
         },
     ),
 }
-SETTINGS = ("method", "gradient", "solver", "probes", "seed", "max_iterations", "inner_iterations", "samples", "widen")
+SETTINGS = (
+    "method",
+    "gradient",
+    "solver",
+    "probes",
+    "seed",
+    "max_iterations",
+    "inner_iterations",
+    "samples",
+    "widen",
+)
 _SPECIAL: dict[str, dict[str, Any]] = {
     "plot_objective": {"action": "store_true"},
     "prior": {"choices": ("fft", "spde")},
@@ -57,7 +67,13 @@ _SPECIAL: dict[str, dict[str, Any]] = {
 
 
 def _add_mesh_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--ranks-per-mesh", type=int, default=1, metavar="K", help="split each mesh over K ranks (default 1)")
+    parser.add_argument(
+        "--ranks-per-mesh",
+        type=int,
+        default=1,
+        metavar="K",
+        help="split each mesh over K ranks (default 1)",
+    )
     parser.add_argument(
         "--linear-solver",
         choices=("auto", "direct", "iterative"),
@@ -89,7 +105,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pde-m3c",
         description="Estimate the noise, prior and model parameters of a linear inverse problem.",
-        epilog="Exit status: 0 converged, 2 bad input, 3 not converged (results are still written).",
+        epilog="Exit status: 0 converged, 2 bad input, 3 not converged (with results).",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"pde-m3c {__version__}")
@@ -105,7 +121,9 @@ def make_parser() -> argparse.ArgumentParser:
             demo.add_argument("--" + flag.replace("_", "-"), default=default, help=text, **kind)
         _add_run_flags(demo, "m3c")
     run = commands.add_parser("run", help="solve the problem in a file", allow_abbrev=False)
-    check = commands.add_parser("check", help="test its adjoints and derivatives", allow_abbrev=False)
+    check = commands.add_parser(
+        "check", help="test its adjoints and derivatives", allow_abbrev=False
+    )
     for command in (run, check):
         command.add_argument("file", type=Path, metavar="PROBLEM.toml")
     _add_run_flags(run, "auto")

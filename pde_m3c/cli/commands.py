@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from inspect import signature
 from pathlib import Path
 
@@ -29,7 +30,9 @@ def _example(arguments: Namespace) -> Example:
     if arguments.command == "demo":
         build = DEMOS[arguments.name][0]
         return build(**{name: getattr(arguments, name) for name in signature(build).parameters})
-    return Example(read_problem(arguments.file, arguments.ranks_per_mesh, arguments.linear_solver), {}, {})
+    return Example(
+        read_problem(arguments.file, arguments.ranks_per_mesh, arguments.linear_solver), {}, {}
+    )
 
 
 def run_check(arguments: Namespace) -> int:
@@ -51,7 +54,7 @@ def run_estimate(arguments: Namespace) -> int:
         example = _example(arguments)
         run = Run(example.problem, Settings(**example.options | given), folder, earlier, progress)
         result = run.search()
-        run.write(result, example.extras)
+        run.write(result, arguments.overwrite, example.extras)
     if progress:
         progress("\n".join([*_against_truth(result, example), f"results are in {folder}"]))
     elif is_root():
@@ -62,10 +65,10 @@ def run_estimate(arguments: Namespace) -> int:
     return 0 if result.converged else NOT_CONVERGED
 
 
-def _against_truth(result: Result, example: Example) -> list[str]:
-    return [
-        f"the true {name} is {true:.5g}"
-        if np.ndim(true) == 0
-        else f"{name} has a relative error of {np.linalg.norm(result.theta[name] - true) / np.linalg.norm(true):.2g}"
-        for name, true in example.true_theta.items()
-    ]
+def _against_truth(result: Result, example: Example) -> Iterator[str]:
+    for name, true in example.true_theta.items():
+        if np.ndim(true) == 0:
+            yield f"the true {name} is {true:.5g}"
+        else:
+            error = np.linalg.norm(result.theta[name] - true) / np.linalg.norm(true)
+            yield f"{name} has a relative error of {error:.2g}"

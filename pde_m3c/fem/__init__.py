@@ -1,10 +1,12 @@
 """Forward models and priors on DOLFINx meshes."""
 
-from pde_m3c.linalg.launch import start_mpi
+from pde_m3c.linalg.launch import join, start_mpi
 
 try:
     start_mpi()
     import dolfinx  # noqa: F401
+
+    join()
 except (ImportError, RuntimeError) as error:
     raise ImportError(
         f"finite-element problems need DOLFINx 0.11, which cannot be loaded ({error}). On Linux "

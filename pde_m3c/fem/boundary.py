@@ -37,7 +37,9 @@ def _survival(distance: Array, time: Array, robin: float) -> Array:
 
 
 def _features(first: Array, second: Array) -> Array:
-    return np.stack([np.log(first), np.log(second), np.log(first) ** 2, np.log(first) * np.log(second)], axis=-1)
+    return np.stack(
+        [np.log(first), np.log(second), np.log(first) ** 2, np.log(first) * np.log(second)], axis=-1
+    )
 
 
 class BoundaryCorrection:
@@ -54,12 +56,16 @@ class BoundaryCorrection:
         def mixed(profile: Array) -> Array:
             return profile.prod(axis=1)[walls].prod(axis=1).mean(axis=1)
 
-        depths = [mixed(_survival(distances, gammaincinv(k, _QUANTILES), self.robin)) for k in (1, 2)]
+        depths = [
+            mixed(_survival(distances, gammaincinv(k, _QUANTILES), self.robin)) for k in (1, 2)
+        ]
         variance = mixed(_return_density(distances, times, self.robin))
         # A length from every wall the prior is right already, and has to stay so.
         care = np.where(_PLACES[walls].min(axis=(1, 2)) >= 1, 10.0, 1.0)
         care[0] = 5.0  # The corner itself, where a mesh adds an error of its own.
-        self._weights = np.linalg.lstsq(care[:, None] * _features(*depths), care * np.log(variance))[0]
+        self._weights = np.linalg.lstsq(
+            care[:, None] * _features(*depths), care * np.log(variance)
+        )[0]
         self._corner = depths[0][0]
 
     def scale(self, first: Array, second: Array) -> Array:

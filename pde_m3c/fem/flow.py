@@ -12,8 +12,8 @@ import dolfinx
 import numpy as np
 import ufl
 
-from pde_m3c.fem.compiling import compile_form
 from pde_m3c.errors import InputError, SolveError
+from pde_m3c.fem.compiling import compile_form
 from pde_m3c.fem.forms import SolvedField
 from pde_m3c.fem.matrices import assemble_vector
 from pde_m3c.fem.newton import NewtonSolver
@@ -62,10 +62,16 @@ class NavierStokes:
         walls: Walls | None = None,
     ) -> None:
         dimension = mesh.geometry.dim
-        self._amplitude = amplitude if isinstance(amplitude, Parameter) else real_array(amplitude, "the amplitude")
+        self._amplitude = (
+            amplitude
+            if isinstance(amplitude, Parameter)
+            else real_array(amplitude, "the amplitude")
+        )
         centres = real_points(centres, dimension, "the centres") if np.size(centres) else ()
         if self._amplitude.size != len(centres):
-            raise InputError(f"there are {len(centres)} centre(s) of force, but {self._amplitude.size} amplitude(s)")
+            raise InputError(
+                f"{len(centres)} centre(s) of force, but {self._amplitude.size} amplitude(s)"
+            )
         if isinstance(amplitude, Parameter) and amplitude.start is None:
             raise InputError("forward.amplitude needs a start")
         self.parameters = parameters_among({"amplitude": amplitude})
@@ -95,7 +101,9 @@ class NavierStokes:
         """Bring `state` to these amplitudes, or to those it was given, from the nearest known."""
         given = self._amplitude.start if isinstance(self._amplitude, Parameter) else self._amplitude
         target = np.append(1.0, values["amplitude"] if values and self.parameters else given)  # type: ignore[arg-type]
-        flow = min(self._recent, key=lambda f: np.abs(f.controls - target).sum(), default=self._rest)
+        flow = min(
+            self._recent, key=lambda f: np.abs(f.controls - target).sum(), default=self._rest
+        )
         if np.array_equal(flow.controls, target):
             self._recent.remove(flow)
         else:
@@ -123,9 +131,9 @@ class NavierStokes:
             if stage < _SHORTEST_STAGE:
                 break
         raise SolveError(
-            f"the Navier–Stokes flow cannot be solved for amplitude {target[1:].tolist()}: Newton's "
-            f"method failed {done:.0%} of the way there ({reason}). There may be no steady flow "
-            "at this viscosity, or the mesh is too coarse for it"
+            f"the Navier–Stokes flow cannot be solved for amplitude {target[1:].tolist()}: "
+            f"Newton's method failed {done:.0%} of the way there ({reason}). There may be "
+            "no steady flow at this viscosity, or the mesh is too coarse for it"
         )
 
     def tangents(self, name: str) -> list[Array]:
@@ -142,7 +150,10 @@ def _forces(test: Any, centres: Any, radius: float, rows: int) -> Array:
     loads = np.empty((rows, len(centres)))
     if len(centres):
         mesh = ufl.domain.extract_unique_domain(test)
-        centre, width = dolfinx.fem.Constant(mesh, centres[0].copy()), dolfinx.fem.Constant(mesh, radius)
+        centre, width = (
+            dolfinx.fem.Constant(mesh, centres[0].copy()),
+            dolfinx.fem.Constant(mesh, radius),
+        )
         offset = (ufl.SpatialCoordinate(mesh) - centre) / width
         form = compile_form(ufl.exp(-ufl.dot(offset, offset)) * test[0] * ufl.dx(degree=6))
         for load, position in zip(loads.T, centres, strict=True):

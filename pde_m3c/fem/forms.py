@@ -7,8 +7,8 @@ import dolfinx
 import numpy as np
 import ufl
 
-from pde_m3c.fem.compiling import compile_form
 from pde_m3c.errors import InputError
+from pde_m3c.fem.compiling import compile_form
 from pde_m3c.linalg.arrays import Array, real_array
 from pde_m3c.model.parameter import Parameter, Values
 

@@ -29,7 +29,9 @@ class Locator:
         sizes = mesh.h(space.dimension, owned)
         self.smallest_cell = space.comm.allreduce(sizes.min(initial=np.inf), MPI.MIN)
         padding = 2 * _SLACK * space.comm.allreduce(sizes.max(initial=0), MPI.MAX)
-        self._tree = dolfinx.geometry.bb_tree(mesh, space.dimension, padding=padding, entities=owned)
+        self._tree = dolfinx.geometry.bb_tree(
+            mesh, space.dimension, padding=padding, entities=owned
+        )
 
     def __call__(self, points: Array) -> tuple[np.ndarray, Indices, Indices, Array]:
         """Which points are in the mesh; and for those that fall to this rank, their numbers,
@@ -39,7 +41,11 @@ class Locator:
         boxes = dolfinx.geometry.compute_collisions_points(self._tree, padded)
         point, cell = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
         reference = self._pull_back(points[point], cell)
-        far = reference.sum(axis=1) if self._space.mesh.ufl_cell().is_simplex else reference.max(axis=1)
+        far = (
+            reference.sum(axis=1)
+            if self._space.mesh.ufl_cell().is_simplex
+            else reference.max(axis=1)
+        )
         inside = np.flatnonzero((reference.min(axis=1) >= -_SLACK) & (far <= 1 + _SLACK))
         # On a shared vertex or facet all cells agree, so the first cell of the lowest rank counts.
         chosen = inside[np.unique(point[inside], return_index=True)[1]]

@@ -35,7 +35,14 @@ class Matern(Prior):
     space: MeshSpace
 
     def __init__(
-        self, space: Any, *, nu: float = 0.5, std: Any, length: Any, mean: Any = 0.0, solver: str = "auto"
+        self,
+        space: Any,
+        *,
+        nu: float = 0.5,
+        std: Any,
+        length: Any,
+        mean: Any = 0.0,
+        solver: str = "auto",
     ) -> None:
         nodes = MeshSpace(space)
         dimension, self.nu = nodes.dimension, positive_number(nu, "prior.nu")
@@ -51,7 +58,9 @@ class Matern(Prior):
         # fractions lose accuracy slowly, and only in the finest modes.
         largest = 8 * dimension * (2 * self._extent.max() / self._finest) ** 2
         largest = 10.0 ** np.clip(np.ceil(np.log10(largest) - 1e-3), 2, 12)
-        self._operator = Resolvents(nodes, self._correction.robin, self._alpha, largest, self._per_axis, solver)
+        self._operator = Resolvents(
+            nodes, self._correction.robin, self._alpha, largest, self._per_axis, solver
+        )
         self._ranges = np.zeros(dimension)
         self._scale = self._depth = np.empty(0)
         self._scale_slopes: list[Array] = []
@@ -96,13 +105,19 @@ class Matern(Prior):
             (first, firsts), (second, seconds) = self._depths(len(lengths))
             for one, two, axes in zip(firsts, seconds, self._operator.directions, strict=True):
                 stepped = self._correction.scale(first + 1e-20j * one, second + 1e-20j * two)
-                above, below = (self._log_norm(self._ranges * np.exp(h * axes)) for h in (1e-5, -1e-5))
+                above, below = (
+                    self._log_norm(self._ranges * np.exp(h * axes)) for h in (1e-5, -1e-5)
+                )
                 slope = 1e20 * stepped.imag / stepped.real + (above - below) / 2e-5
                 self._scale_slopes.append(self._scale * slope)
         x = x / self._operator.mass
-        y, tangents = self._operator.power(self._alpha, (self._scale * x, [s * x for s in self._scale_slopes]))
+        y, tangents = self._operator.power(
+            self._alpha, (self._scale * x, [s * x for s in self._scale_slopes])
+        )
         terms = zip(self._scale_slopes, tangents, lengths, strict=True)
-        return {"length": np.array([(slope * y + self._scale * dy) / by for slope, dy, by in terms])}
+        return {
+            "length": np.array([(slope * y + self._scale * dy) / by for slope, dy, by in terms])
+        }
 
     def sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         self.prepare(values)

@@ -29,7 +29,9 @@ class TaggedMesh:
 
     def facets(self, *groups: int | str) -> Any:
         """The facets in these groups, each given by its name or its tag."""
-        tags = [self.names.get(group, group) if isinstance(group, str) else group for group in groups]
+        tags = [
+            self.names.get(group, group) if isinstance(group, str) else group for group in groups
+        ]
         if unknown := [tag for tag in tags if tag not in self._groups]:
             known = [*self.names, *self._groups] or "none"
             raise InputError(f"the mesh has no boundary group {unknown[0]!r}; it has {known}")
@@ -43,7 +45,9 @@ def from_arrays(data: Any, comm: Any) -> TaggedMesh:
     element = basix.ufl.element("Lagrange", name, 1, shape=(data.points.shape[1],))
     mine = slice(None if comm.rank == 0 else 0)
     cells = data.cells[mine][:, CORNER_ORDER.get(data.cell_type, slice(None))]
-    mesh = dolfinx.mesh.create_mesh(comm, np.ascontiguousarray(cells), ufl.Mesh(element), data.points[mine])
+    mesh = dolfinx.mesh.create_mesh(
+        comm, np.ascontiguousarray(cells), ufl.Mesh(element), data.points[mine]
+    )
     dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension - 1, dimension)
 
@@ -55,11 +59,15 @@ def from_arrays(data: Any, comm: Any) -> TaggedMesh:
         return dolfinx.mesh.meshtags_from_entities(mesh, dimension - 1, entities, values)
 
     # One by one too, since a facet can be in several groups but has only one tag.
-    groups = {int(tag): tagged(data.facet_tags == tag).indices for tag in np.unique(data.facet_tags)}
+    groups = {
+        int(tag): tagged(data.facet_tags == tag).indices for tag in np.unique(data.facet_tags)
+    }
     cell_tags = None
     if data.cell_tags is not None:
         values = data.cell_tags[mesh.topology.original_cell_index].astype(np.int32)
-        cell_tags = dolfinx.mesh.meshtags(mesh, dimension, np.arange(len(values), dtype=np.int32), values)
+        cell_tags = dolfinx.mesh.meshtags(
+            mesh, dimension, np.arange(len(values), dtype=np.int32), values
+        )
     return TaggedMesh(mesh, tagged(slice(None)) if groups else None, cell_tags, data.names, groups)
 
 

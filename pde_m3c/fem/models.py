@@ -1,4 +1,4 @@
-"""Forward models from UFL forms: steady with an unknown source, or in time from an unknown start."""
+"""Forward models from UFL forms: an unknown source, or an unknown initial state."""
 
 from abc import abstractmethod
 from collections import deque
@@ -32,7 +32,9 @@ class _PDEModel(ForwardModel):
 
     def __init__(self, step: LinearStep, sensors: Any, readings: int) -> None:
         self._step, self.space = step, step.source
-        self._sensors = sensors if isinstance(sensors, Points) else Points(step.state.dolfinx, sensors)
+        self._sensors = (
+            sensors if isinstance(sensors, Points) else Points(step.state.dolfinx, sensors)
+        )
         if self._sensors.space.dolfinx != step.state.dolfinx:
             raise InputError("the sensors are not on the space of the solution")
         self.shape = (readings * self._sensors.shape[0], self.space.size)
@@ -57,7 +59,9 @@ class _PDEModel(ForwardModel):
 
     def prepare(self, /, **values: Any) -> None:
         if unknown := values.keys() - self.parameters.keys():
-            raise InputError(f"{sorted(unknown)} is not among the parameters {list(self.parameters)}")
+            raise InputError(
+                f"{sorted(unknown)} is not among the parameters {list(self.parameters)}"
+            )
         self._step.update({name: item.start for name, item in self.parameters.items()} | values)  # type: ignore[arg-type]
 
     def apply(self, x: Array, /, **values: Any) -> Array:
@@ -72,7 +76,9 @@ class _PDEModel(ForwardModel):
         totals = {name: np.zeros((item.size, y.shape[1])) for name, item in self.parameters.items()}
         for first in range(0, y.shape[1], width):
             part = slice(first, first + width)
-            self._pull_back(y[:, part], x[:, part], loaded, {k: v[:, part] for k, v in totals.items()})
+            self._pull_back(
+                y[:, part], x[:, part], loaded, {k: v[:, part] for k, v in totals.items()}
+            )
         return {name: sum_over(self.space.comm, total) for name, total in totals.items()}
 
     def gradient(self, y: Array, x: Array, /, **values: Any) -> dict[str, Array]:
@@ -92,7 +98,9 @@ class _PDEModel(ForwardModel):
     def _column(self, field: Any) -> Array:
         x = real_vector(self.space.nodal_values(field, "the field"), "the field")
         if len(x) != self.space.rows:
-            raise InputError(f"the field has shape {x.shape}, but the unknowns ({self.space.rows},)")
+            raise InputError(
+                f"the field has shape {x.shape}, but the unknowns ({self.space.rows},)"
+            )
         return x[:, None]
 
     def simulate(self, field: Any, /, **values: Any) -> Array:
@@ -131,7 +139,9 @@ class SteadyModel(_PDEModel):
         load: Any = None,
         solver: str = "auto",
     ) -> None:
-        step = LinearStep(operator, source, load, bcs, ("operator", "source"), solver, "m3c_steady_")
+        step = LinearStep(
+            operator, source, load, bcs, ("operator", "source"), solver, "m3c_steady_"
+        )
         super().__init__(step, sensors, readings=1)
 
     def _observe(self, x: Array, loaded: bool) -> Array:
@@ -140,7 +150,9 @@ class SteadyModel(_PDEModel):
     def _last_state(self, x: Array) -> Array:
         return self._step.solve(x, loaded=True)
 
-    def _pull_back(self, y: Array, x: Array | None, loaded: bool, totals: dict[str, Array]) -> Array:
+    def _pull_back(
+        self, y: Array, x: Array | None, loaded: bool, totals: dict[str, Array]
+    ) -> Array:
         pulled, multiplier = self._step.solve_adjoint(self._sensors.adjoint(y))
         if x is not None:
             self._step.add_gradients(totals, multiplier, x, self._step.solve(x, loaded), loaded)
@@ -179,7 +191,9 @@ class TransientModel(_PDEModel):
         if mass.arguments() != operator.arguments():
             raise InputError("`mass` and `operator` must be on one space")
         # A Constant, so that another step length needs no new compilation.
-        stage = constant(mass.arguments()[0].ufl_function_space().mesh, "", _GAMMA * times.max() / steps)
+        stage = constant(
+            mass.arguments()[0].ufl_function_space().mesh, "", _GAMMA * times.max() / steps
+        )
         left, load = mass + stage * operator, None if load is None else stage * load
         step = LinearStep(left, mass, load, bcs, ("operator", "mass"), solver, "m3c_transient_")
         super().__init__(step, sensors, readings=len(times))
@@ -207,7 +221,9 @@ class TransientModel(_PDEModel):
     def _last_state(self, x: Array) -> Array:
         return deque(self._march(x, loaded=True), maxlen=1)[0][1]
 
-    def _pull_back(self, y: Array, x: Array | None, loaded: bool, totals: dict[str, Array]) -> Array:
+    def _pull_back(
+        self, y: Array, x: Array | None, loaded: bool, totals: dict[str, Array]
+    ) -> Array:
         readings = y.reshape(len(self._shares), -1, y.shape[1])
         path = [] if x is None else list(self._march(x, loaded))
         pulled = np.zeros((self.space.rows, y.shape[1]))
@@ -222,7 +238,9 @@ class TransientModel(_PDEModel):
             if path:
                 (stage, after), before = path[level], path[level - 1][1]
                 self._step.add_gradients(totals, first, before, stage, loaded)
-                self._step.add_gradients(totals, second, before + _REACH * (stage - before), after, loaded)
+                self._step.add_gradients(
+                    totals, second, before + _REACH * (stage - before), after, loaded
+                )
         return pulled
 
 

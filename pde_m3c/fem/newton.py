@@ -8,8 +8,8 @@ import ufl
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from pde_m3c.fem.compiling import compile_form
 from pde_m3c.errors import SolveError
+from pde_m3c.fem.compiling import compile_form
 from pde_m3c.fem.matrices import assemble_vector
 from pde_m3c.fem.solvers import configure
 from pde_m3c.linalg.arrays import Array
@@ -43,7 +43,9 @@ class NewtonSolver:
         self._jacobian = petsc.create_matrix(self._derivative)
         self._x, self._work = self._jacobian.createVecs()
         self.rows = self._x.getLocalSize()
-        self._fixed = np.concatenate([dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)])
+        self._fixed = np.concatenate(
+            [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)]
+        )
         for condition in bcs:
             condition.set(state.x.array)
         self._load, self._stale = np.zeros(self.rows), True
@@ -118,7 +120,9 @@ class NewtonSolver:
                 self._refactor()
                 self._ksp.solve(self._work, self._x)
             if self._ksp.getConvergedReason() < 0:
-                raise SolveError(f"the flow's Jacobian cannot be solved with: {reason_name(self._ksp)}")
+                raise SolveError(
+                    f"the flow's Jacobian cannot be solved with: {reason_name(self._ksp)}"
+                )
             response.x.array[: self.rows] = self._x.array_r
             response.x.scatter_forward()
             responses.append(response.x.array.copy())

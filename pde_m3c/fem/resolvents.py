@@ -31,7 +31,13 @@ class Resolvents:
     """
 
     def __init__(
-        self, space: MeshSpace, robin: float, exponent: float, largest: float, per_axis: bool, solver: str
+        self,
+        space: MeshSpace,
+        robin: float,
+        exponent: float,
+        largest: float,
+        per_axis: bool,
+        solver: str,
     ) -> None:
         self._space, self._largest, mesh = space, largest, space.mesh
         self._shifts = shifts(largest)
@@ -42,17 +48,21 @@ class Resolvents:
         u, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
         distance = ufl.variable(dolfinx.fem.Constant(mesh, 0.0))
         ranges = self._ranges + distance * ufl.elem_mult(self._ranges, self._direction)
-        du, dv, normal = (ufl.elem_mult(ranges, x) for x in (ufl.grad(u), ufl.grad(v), ufl.FacetNormal(mesh)))
+        du, dv, normal = (
+            ufl.elem_mult(ranges, x) for x in (ufl.grad(u), ufl.grad(v), ufl.FacetNormal(mesh))
+        )
         wall = dolfinx.fem.Constant(mesh, robin) * ufl.sqrt(ufl.dot(normal, normal)) * u * v
         # Lumped like the mass, where the nodes are the vertices.
-        linear = space.dolfinx.ufl_element().degree == 1
+        linear = space.dolfinx.ufl_element().degree == 1 and space.dimension > 1
         along_walls = ufl.ds(scheme="vertex", degree=1) if linear else ufl.ds(degree=4)
         form = ufl.dot(du, dv) * ufl.dx + wall * along_walls
         self._form, self._slope_form = map(compile_form, (form, ufl.diff(form, distance)))
         self.mass = _lumped_mass(space, compile_form(u * v * ufl.dx))
         self.volume = float(sum_over(space.comm, self.mass.sum(axis=0))[0])
         self._solvers = [
-            Solver(space, self._kind, f"m3c_prior_{k}_" if k else "m3c_prior_", "the prior's matrix")
+            Solver(
+                space, self._kind, f"m3c_prior_{k}_" if k else "m3c_prior_", "the prior's matrix"
+            )
             for k in range(len(self._shifts))
         ]
         self._stiffness: Matrix | None = None
@@ -121,7 +131,9 @@ def _lumped_mass(space: MeshSpace, form: Any) -> Array:
     matrix = Matrix(form)
     vector = matrix.petsc.getDiagonal()
     diagonal = vector.array.copy()[:, None]
-    totals = sum_over(space.comm, np.array([matrix.times(np.ones_like(diagonal)).sum(), diagonal.sum()]))
+    totals = sum_over(
+        space.comm, np.array([matrix.times(np.ones_like(diagonal)).sum(), diagonal.sum()])
+    )
     vector.destroy()
     matrix.destroy()
     return diagonal * totals[0] / totals[1]

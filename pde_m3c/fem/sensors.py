@@ -60,9 +60,15 @@ class Rays(Points):
         starts = real_points(sources, self.space.dimension, "the sources")
         ends = real_points(receivers, self.space.dimension, "the receivers")
         if starts.shape != ends.shape:
-            raise InputError(f"the sources have shape {starts.shape}, but the receivers {ends.shape}")
+            raise InputError(
+                f"the sources have shape {starts.shape}, but the receivers {ends.shape}"
+            )
         locate, lengths = Locator(self.space), np.linalg.norm(ends - starts, axis=1)
-        counts = np.ceil(3 * lengths / locate.smallest_cell - 1e-4).clip(1, _MOST_POINTS_ON_A_RAY).astype(int)
+        counts = (
+            np.ceil(3 * lengths / locate.smallest_cell - 1e-4)
+            .clip(1, _MOST_POINTS_ON_A_RAY)
+            .astype(int)
+        )
 
         def require_inside(found: np.ndarray, rays: Indices) -> None:
             if not found.all():
@@ -75,7 +81,9 @@ class Rays(Points):
         def piece(rays: Indices) -> tuple[Indices, Indices, Array]:
             ray = np.repeat(rays, counts[rays])
             along = np.concatenate([(np.arange(count) + 0.5) / count for count in counts[rays]])
-            found, point, nodes, weights = locate(starts[ray] + along[:, None] * (ends - starts)[ray])
+            found, point, nodes, weights = locate(
+                starts[ray] + along[:, None] * (ends - starts)[ray]
+            )
             require_inside(found, ray)
             return ray[point], nodes, weights * (lengths / counts)[ray[point], None]
 

@@ -35,7 +35,7 @@ def choose_kind(kind: str, space: Any, factors: int) -> str:
 
 
 class Solver:
-    """One KSP with its own options `prefix`, for matrices of one sparsity pattern.
+    """One KSP with its own options `prefix`, for one matrix after another.
 
     A direct solver is LU or Cholesky. An iterative one is CG or GMRES with GAMG.
     """
@@ -45,7 +45,7 @@ class Solver:
         self._ksp: Any = None
         self._matrix: Any = None
         self._transposed: Solver | None = None
-        self._symmetric = False
+        self._symmetric, self._pattern = False, b""
 
     def set_matrix(self, matrix: Any, symmetric: bool | None = None) -> None:
         """Take over a PETSc `matrix`, and factor it. Its symmetry is tested unless given."""
@@ -57,16 +57,19 @@ class Solver:
             difference.axpy(-1.0, matrix)
             symmetric = difference.norm() <= 1e-13 * matrix.norm()
             difference.destroy()
-        if self._ksp is None or symmetric != self._symmetric or self._kind == "iterative":
-            self.destroy()
-            self._matrix, self._symmetric = matrix, symmetric
-            self._create()
-        else:
+        matrix, pattern = _without_zeros(matrix)
+        same = self._ksp is not None and (symmetric, pattern) == (self._symmetric, self._pattern)
+        if self._space.comm.allreduce(same and self._kind == "direct", MPI.LAND):
             # Into the same Mat, so that the ordering and the symbolic factorization are kept.
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             matrix.destroy()
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        else:
+            self.destroy()
+            self._matrix, self._symmetric, self._pattern = matrix, symmetric, pattern
+            self._create()
         if self._is_singular():
+            self.destroy()  # PETSc would remember the failure for the next matrix.
             raise SolveError(f"{self._what} is singular: a boundary condition may be missing")
 
     def _create(self) -> None:
@@ -81,7 +84,10 @@ class Solver:
             defaults |= {"ksp_rtol": 1e-11, "ksp_max_it": 500}
             if not self._symmetric:
                 defaults |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-        elif comm.size > 1 or factor_entries(self._space.size, self._space.dimension) > _SMALL_FACTOR_ENTRIES:
+        elif (
+            comm.size > 1
+            or factor_entries(self._space.size, self._space.dimension) > _SMALL_FACTOR_ENTRIES
+        ):
             defaults["pc_factor_mat_solver_type"] = "mumps"
             defaults["pc_type"] = "cholesky" if self._symmetric else "lu"
             if comm.size > 1:
@@ -133,6 +139,25 @@ class Solver:
             self._ksp.destroy()
             self._matrix.destroy()
             self._ksp = None
+
+
+def _without_zeros(matrix: Any) -> tuple[Any, bytes]:
+    """A copy that replaces `matrix`, without entries that are zero but for rounding; its pattern.
+
+    Right angles, as in a box of tetrahedra, zero half of a Laplacian's entries, and stored zeros
+    would fill the factor as much as any others.
+    """
+    starts, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    diagonal = columns == rows + matrix.getOwnershipRange()[0]
+    size = np.zeros(len(starts) - 1)
+    size[rows[diagonal]] = np.abs(values[diagonal])
+    keep = diagonal | ~(np.abs(values) <= 1e-13 * size[rows])
+    starts = np.r_[0, np.cumsum(keep)][starts].astype(columns.dtype)
+    csr = starts, columns[keep], values[keep]
+    copy = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+    matrix.destroy()
+    return copy, csr[0].tobytes() + csr[1].tobytes()
 
 
 def configure(solver: Any, defaults: dict[str, Any]) -> None:

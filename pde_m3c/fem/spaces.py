@@ -46,7 +46,7 @@ class MeshSpace(Space):
         self.numbers = self._all_numbers[slice(*self._map.local_range)]
 
     def _vertices_of_nodes(self) -> Indices:
-        """For each node: the dimension of its entity, and the lowest two and the sum of its vertices."""
+        """For each node: its entity's dimension, two lowest vertices and sum of vertices."""
         geometry, element = self.mesh.geometry, self.dolfinx.element.basix_element
         cells = np.asarray(geometry.input_global_indices)[geometry.dofmaps[0]]
         topology = self.mesh.ufl_domain().ufl_coordinate_element().reference_topology
@@ -55,8 +55,14 @@ class MeshSpace(Space):
             for nodes, corners in zip(entities, topology[dimension], strict=True):
                 if nodes:
                     ordered = np.sort(cells[:, corners], axis=1)
-                    columns = [0 * ordered[:, 0] + dimension, *ordered[:, :2].T, ordered.sum(axis=1)]
-                    keys[self.dolfinx.dofmap.list[:, nodes[0]], : len(columns)] = np.transpose(columns)
+                    columns = [
+                        0 * ordered[:, 0] + dimension,
+                        *ordered[:, :2].T,
+                        ordered.sum(axis=1),
+                    ]
+                    keys[self.dolfinx.dofmap.list[:, nodes[0]], : len(columns)] = np.transpose(
+                        columns
+                    )
         return keys
 
     def global_dofs(self, cells: Any) -> Indices:

@@ -50,7 +50,9 @@ class _Assembled:
     def derivatives(self, name: str) -> list[Any]:
         if name in self.form.parameters and name not in self._derivatives:
             assert self._values is not None
-            self._derivatives[name] = [*map(self._assemble, self.form.derivatives(name, self._values))]
+            self._derivatives[name] = [
+                *map(self._assemble, self.form.derivatives(name, self._values))
+            ]
         return self._derivatives.get(name, [])
 
 
@@ -76,7 +78,9 @@ class LinearStep:
         self._parts = [part for part in (self._left, self._right, self._load) if part is not None]
         test, trial = self._left.form.spaces
         if trial != test or any(part.form.spaces[0] != test for part in self._parts):
-            raise InputError(f"all test functions, and the trial function of `{names[0]}`, must be on one space")
+            raise InputError(
+                f"all test functions, and the trial function of `{names[0]}`, must be on one space"
+            )
         self.state = MeshSpace(test)
         source = self._right.form.spaces[1]
         self.source = self.state if source == test else MeshSpace(source)
@@ -91,9 +95,16 @@ class LinearStep:
             condition.set(self._boundary[:, 0])
             dofs, owned = condition.dof_indices()
             fixed.append(dofs[:owned])
-        self._fixed, self._boundary = np.unique(np.concatenate(fixed)), self._boundary[: self.state.rows]
-        self.has_load = load is not None or bool(self.state.comm.allreduce(int(self._boundary.any())))
-        self._solver = Solver(self.state, choose_kind(solver, self.state, 2), prefix, "the PDE's matrix")
+        self._fixed, self._boundary = (
+            np.unique(np.concatenate(fixed)),
+            self._boundary[: self.state.rows],
+        )
+        self.has_load = load is not None or bool(
+            self.state.comm.allreduce(int(self._boundary.any()))
+        )
+        self._solver = Solver(
+            self.state, choose_kind(solver, self.state, 2), prefix, "the PDE's matrix"
+        )
         self._factored: Matrix | None = None
 
     def update(self, values: Values) -> None:
@@ -113,7 +124,9 @@ class LinearStep:
         """u."""
         rhs = self._right.value.times(x)
         if loaded:
-            rhs += (0 if self._load is None else self._load.value.column) - self._left.value.times(self._boundary)
+            rhs += (0 if self._load is None else self._load.value.column) - self._left.value.times(
+                self._boundary
+            )
         rhs[self._fixed] = 0
         return self._solver.solve(rhs) + self._boundary if loaded else self._solver.solve(rhs)
 

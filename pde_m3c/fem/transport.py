@@ -37,12 +37,14 @@ def advection_diffusion(
     if isinstance(diffusivity, Parameter) and not diffusivity.positive and diffusivity.start:
         # Without a lower bound it would not be searched in log scale.
         upper = diffusivity.bounds[1] if diffusivity.bounds else 1e6 * diffusivity.start
-        diffusivity = Parameter(diffusivity.start, (1e-6 * diffusivity.start, upper), diffusivity.prior)
+        diffusivity = Parameter(
+            diffusivity.start, (1e-6 * diffusivity.start, upper), diffusivity.prior
+        )
     kappa = constant(mesh, "diffusivity", diffusivity)
     if not isinstance(velocity, ufl.core.expr.Expr):
         velocity = constant(mesh, "velocity", velocity)
     if velocity.ufl_shape != (mesh.geometry.dim,):
-        raise InputError(f"the velocity has shape {velocity.ufl_shape}, but the mesh has {mesh.geometry.dim} axes")
+        raise InputError(f"the velocity has shape {velocity.ufl_shape}, not ({mesh.geometry.dim},)")
     step = constant(mesh, "", observation_times(times).max() / whole_number(steps, "steps"))
 
     degree = space.ufl_element().degree
@@ -56,4 +58,6 @@ def advection_diffusion(
     if degree > 1:
         operator -= kappa * ufl.div(ufl.grad(u)) * upwind
     mass = u * (w + upwind) * dx
-    return TransientModel(mass, operator * dx, sensors, times=times, steps=steps, bcs=bcs, solver=solver)
+    return TransientModel(
+        mass, operator * dx, sensors, times=times, steps=steps, bcs=bcs, solver=solver
+    )

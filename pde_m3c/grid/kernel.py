@@ -8,7 +8,9 @@ from pde_m3c.linalg.arrays import Array
 
 def _bessel_term(nu: float, order: float, power: float, z: Array) -> Array:
     """2^(1−ν) / Γ(ν) · z^power · K_order(z), in logarithms; infinite where K overflows."""
-    return np.exp((1 - nu) * np.log(2) - gammaln(nu) + power * np.log(z) - z + np.log(kve(order, z)))
+    return np.exp(
+        (1 - nu) * np.log(2) - gammaln(nu) + power * np.log(z) - z + np.log(kve(order, z))
+    )
 
 
 def matern(nu: float, distance: Array) -> Array:

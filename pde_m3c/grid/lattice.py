@@ -26,7 +26,15 @@ class Grid(Space):
         image: Draw it as a picture: in grey, with y running down.
     """
 
-    def __init__(self, shape: Any, spacing: Any = 1.0, origin: Any = 0.0, order: str = "C", *, image: bool = False) -> None:
+    def __init__(
+        self,
+        shape: Any,
+        spacing: Any = 1.0,
+        origin: Any = 0.0,
+        order: str = "C",
+        *,
+        image: bool = False,
+    ) -> None:
         self.image = image
         counts = [shape] if np.ndim(shape) == 0 else list(shape)
         self.shape = tuple(whole_number(count, "a grid's shape") for count in counts)
@@ -35,7 +43,10 @@ class Grid(Space):
         size = float(np.prod(self.shape, dtype=float))
         require_memory(_BYTES_PER_UNKNOWN * size, f"a grid of shape {self.shape}")
         super().__init__(int(size))
-        self.spacing, self.origin = self._per_axis(spacing, "spacing"), self._per_axis(origin, "origin")
+        self.spacing, self.origin = (
+            self._per_axis(spacing, "spacing"),
+            self._per_axis(origin, "origin"),
+        )
         if np.any(self.spacing <= 0):
             raise InputError(f"a grid's spacing must be positive, not {spacing}")
         if order not in ("C", "F"):
@@ -45,7 +56,9 @@ class Grid(Space):
     def _per_axis(self, values: Any, name: str) -> Array:
         array = real_array(values, f"a grid's {name}")
         if array.shape not in ((), (len(self.shape),)):
-            raise InputError(f"a grid's {name} has shape {array.shape}, but it has {len(self.shape)} axes")
+            raise InputError(
+                f"a grid's {name} has shape {array.shape}, but it has {len(self.shape)} axes"
+            )
         return np.broadcast_to(array, len(self.shape)).copy()
 
     @property

@@ -73,7 +73,9 @@ class GridMatern(Prior):
             return {}
         length = values["length"]
         spectra = self._kernel(length).stretch_spectra[self._axes]
-        pairs = zip(spectra, length, strict=True) if np.ndim(length) else [(sum(spectra), length)]
+        if not np.ndim(length):
+            spectra = [np.sum(spectra, axis=0)]
+        pairs = zip(spectra, np.atleast_1d(length), strict=True)
         return {"length": np.array([self._convolve(x, spectrum / by) for spectrum, by in pairs])}
 
     def sample(self, generators: list[np.random.Generator], values: Values) -> Array:
@@ -101,7 +103,9 @@ class _Kernel:
 
     def __init__(self, embedding: Embedding, nu: float, cells: Array) -> None:
         self._embedding, self._nu, self.cells = embedding, nu, cells
-        self._lags = [np.arange(half + 1) / c for half, c in zip(embedding.half, cells, strict=True)]
+        self._lags = [
+            np.arange(half + 1) / c for half, c in zip(embedding.half, cells, strict=True)
+        ]
         self._squares = [lag**2 for lag in np.meshgrid(*self._lags, indexing="ij", sparse=True)]
         self._distance = np.sqrt(sum(self._squares))
         self.values = matern(nu, self._distance)

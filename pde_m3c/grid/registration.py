@@ -18,7 +18,9 @@ def register(frames: Any, limit: float = 0.2) -> Array:
     """
     frames, limit = real_array(frames, "the frames"), positive_number(limit, "the limit")
     if frames.ndim != 3 or len(frames) < 2:
-        raise InputError(f"two frames or more are needed, as (count, rows, columns), not {frames.shape}")
+        raise InputError(
+            f"two frames or more are needed, as (count, rows, columns), not {frames.shape}"
+        )
     frames = frames / (frames.std() or 1.0)
     return np.concatenate([_match(frames[0], frame, limit) for frame in frames[1:]])
 

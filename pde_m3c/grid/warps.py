@@ -47,10 +47,15 @@ class SuperResolution(ForwardModel):
         self._image, factor = self.space.shape[::-1], whole_number(factor, "the factor")
         if len(self._image) != 2 or any(count % factor for count in self._image):
             raise InputError(f"the factor {factor} must divide both sides of the image {shape}")
-        self.warps = warps if isinstance(warps, Parameter) else real_vector(np.ravel(warps), "warps")
+        self.warps = (
+            warps if isinstance(warps, Parameter) else real_vector(np.ravel(warps), "warps")
+        )
         if self.warps.size % 6:
             raise InputError(f"the warps need six numbers each, but there are {self.warps.size}")
-        means = (sparse.kron(sparse.eye_array(n // factor), np.ones((1, factor)) / factor) for n in self._image)
+        means = (
+            sparse.kron(sparse.eye_array(n // factor), np.ones((1, factor)) / factor)
+            for n in self._image
+        )
         self._decimate = sparse.csr_array(sparse.kron(*means))
         frames = self.warps.size // 6
         self.shape = ((frames + 1) * self._decimate.shape[0], self.space.size)
@@ -63,12 +68,18 @@ class SuperResolution(ForwardModel):
         taps, weights = [], []
         for axis, position in enumerate(warped_pixels(self._image, warp)):
             below = np.floor(position)
-            taps.append(np.clip(below[:, None] + np.arange(-1, 3), 0, self.space.shape[axis] - 1).astype(np.int32))
+            taps.append(
+                np.clip(below[:, None] + np.arange(-1, 3), 0, self.space.shape[axis] - 1).astype(
+                    np.int32
+                )
+            )
             weights.append(_cubic(position - below, slope=axis == derivative))
         columns = taps[1][:, :, None] * self.space.shape[0] + taps[0][:, None, :]
         entries = weights[1][:, :, None] * weights[0][:, None, :]
         rows = np.arange(0, entries.size + 1, 16, dtype=np.int32)
-        return sparse.csr_array((entries.ravel(), columns.ravel(), rows), shape=(self.space.size,) * 2)
+        return sparse.csr_array(
+            (entries.ravel(), columns.ravel(), rows), shape=(self.space.size,) * 2
+        )
 
     def _stack(self, warps: tuple[tuple[float, ...], ...]) -> sparse.csr_array:
         return sparse.vstack([self._decimate, *map(self._frame, warps)], format="csr")

@@ -1,6 +1,6 @@
 """The checkpoint file, and the test that it belongs to the run at hand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.io import records
 from pde_m3c.io.atomic import staged
-from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.probes import Stream, generators
 from pde_m3c.methods.marginal import Marginal
 from pde_m3c.methods.state import State
@@ -48,12 +48,14 @@ class Checkpoint:
             return None
         with records.reading(path):
             arrays = records.read_archive(path)
-            record = records.from_json(str(arrays.pop("record")), path) | {"signature": {}}
+            record = records.from_json(str(arrays.pop("record")), path)
+            record["signature"] = {}
             for key, value in arrays.items():
                 group, name = key.split(".", 1)
                 record[group][name] = value
-            state = State(**record["state"] | {"history": records.history(record["state"]["history"])})
-            return cls(**{name: record[name] for name in cls.__annotations__} | {"state": state})
+            record["state"]["history"] = records.history(record["state"]["history"])
+            record["state"] = State(**record["state"])
+            return cls(**{field.name: record[field.name] for field in fields(cls)})
 
     def require_same_run(self, other: "Checkpoint", folder: Path) -> None:
         """Refuse to go on as `other` if its data, model or settings differ from these."""
@@ -97,6 +99,8 @@ def signature(marginal: Marginal) -> dict[str, Array]:
     curvatures = box.slope(box.start) ** 2 * problem.penalty(psi.theta)[2]
     for name, part in problem.slices.items():
         parts[f"the start of {name}"] = psi.theta[part]
-        parts[f"the bounds of {name}"] = np.arcsinh(np.r_[box.lower[part], box.upper[part]].clip(-1e30, 1e30))
+        parts[f"the bounds of {name}"] = np.arcsinh(
+            np.r_[box.lower[part], box.upper[part]].clip(-1e30, 1e30)
+        )
         parts[f"the hyperprior of {name}"] = np.r_[slopes[part], curvatures[part]]
     return parts

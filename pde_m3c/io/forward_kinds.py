@@ -35,11 +35,20 @@ def _positions(section: Section, domain: Domain, *prefixes: str) -> list[Array]:
     if domain.space is None:
         raise section.error("kind", "needs a [grid] or a [mesh]")
     table = read_table(section.path(), decimal=section.decimal())
-    dimension = len(domain.space.shape) if isinstance(domain.space, Grid) else domain.tagged.mesh.geometry.dim
+    dimension = (
+        len(domain.space.shape)
+        if isinstance(domain.space, Grid)
+        else domain.tagged.mesh.geometry.dim
+    )
     for name in (prefix + axis for prefix in prefixes for axis in "xyz"[dimension:]):
         if table.has(name) and np.ptp(table.numbers(name)) > 0:
-            raise InputError(f"{table.path}: column {name!r} varies, but the domain has {dimension} axes")
-    return [np.column_stack([table.numbers(prefix + axis) for axis in "xyz"[:dimension]]) for prefix in prefixes]
+            raise InputError(
+                f"{table.path}: column {name!r} varies, but the domain has {dimension} axes"
+            )
+    return [
+        np.column_stack([table.numbers(prefix + axis) for axis in "xyz"[:dimension]])
+        for prefix in prefixes
+    ]
 
 
 def rays(section: Section, domain: Domain) -> Any:
@@ -74,16 +83,29 @@ def matrix(section: Section, domain: Domain) -> Any:
     """A stored matrix. On a mesh its columns follow the vertices of the mesh file."""
     section.allow("kind", "file", "variable", "decimal")
     selection = section.selection()
-    values, space = read_matrix(section.path(), selection["variable"], decimal=selection["decimal"]), domain.space
+    values, space = (
+        read_matrix(section.path(), selection["variable"], decimal=selection["decimal"]),
+        domain.space,
+    )
     if space is not None and values.shape[1] != space.size:
-        unknowns = f"{space.shape}, {space.size} in all" if isinstance(space, Grid) else (space.size,)
-        raise InputError(f"{section.path()} has shape {values.shape}, but the unknowns have shape {unknowns}")
-    return values if space is None or domain.tagged is None else PlacedMatrix(space, values[:, space.numbers])
+        unknowns = (
+            f"{space.shape}, {space.size} in all" if isinstance(space, Grid) else (space.size,)
+        )
+        raise InputError(
+            f"{section.path()} has shape {values.shape}, but the unknowns have shape {unknowns}"
+        )
+    return (
+        values
+        if space is None or domain.tagged is None
+        else PlacedMatrix(space, values[:, space.numbers])
+    )
 
 
 def advection_diffusion(section: Section, domain: Domain) -> Any:
     """Transport of the unknown initial state by a constant velocity or a steady flow."""
-    section.allow("kind", "file", "decimal", "times", "steps", "diffusivity", "velocity", "flow", "dirichlet")
+    section.allow(
+        "kind", "file", "decimal", "times", "steps", "diffusivity", "velocity", "flow", "dirichlet"
+    )
     if domain.tagged is None:
         raise section.error("kind", "needs a [mesh]")
     if ("velocity" in section) == ("flow" in section):
@@ -92,11 +114,16 @@ def advection_diffusion(section: Section, domain: Domain) -> Any:
     from pde_m3c.fem.meshes import zero_on
 
     sensors = _sensors(section, domain)
-    space, groups = sensors.space.dolfinx, section.get("dirichlet", list, "a list of boundary groups", [])
+    space, groups = (
+        sensors.space.dolfinx,
+        section.get("dirichlet", list, "a list of boundary groups", []),
+    )
     with section.blaming():
         return fem.advection_diffusion(
             space,
-            _flow(section.section("flow"), domain) if "flow" in section else section.setting("velocity"),
+            _flow(section.section("flow"), domain)
+            if "flow" in section
+            else section.setting("velocity"),
             section.setting("diffusivity"),
             sensors,
             times=section.numbers("times"),
@@ -114,7 +141,10 @@ def _flow(section: Section, domain: Domain) -> Any:
     if "walls" in section:
         table = section.section("walls")
         walls = [
-            (domain.tagged.facets(int(group) if group.isdecimal() else group), real_array(table.numbers(group), group))
+            (
+                domain.tagged.facets(int(group) if group.isdecimal() else group),
+                real_array(table.numbers(group), group),
+            )
             for group in table.keys()  # noqa: SIM118 - a Section is not a dict
         ]
     return NavierStokes(
@@ -140,4 +170,9 @@ def super_resolution(section: Section, frames: Array) -> SuperResolution:
         return SuperResolution((factor * frames.shape[1], factor * frames.shape[2]), factor, warps)
 
 
-KINDS = {"rays": rays, "points": points, "matrix": matrix, "advection-diffusion": advection_diffusion}
+KINDS = {
+    "rays": rays,
+    "points": points,
+    "matrix": matrix,
+    "advection-diffusion": advection_diffusion,
+}

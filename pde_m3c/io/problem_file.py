@@ -49,7 +49,8 @@ def read_problem(file: Path, ranks_per_mesh: int = 1, linear_solver: str = "auto
         model = forward_kinds.KINDS[kind](forward, domain)
     if model.shape[0] != len(values):
         raise InputError(
-            f"{file}: the forward model has shape {model.shape}, but the data have shape {values.shape}"
+            f"{file}: the forward model has shape {model.shape}, "
+            f"but the data have shape {values.shape}"
         )
     distribution = _prior(prior, domain, domain.space or Space(model.shape[1]))
     return Problem(values, model, distribution, _noise(noise, data))

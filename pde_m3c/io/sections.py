@@ -71,7 +71,9 @@ class Section:
         """Refuse every other key."""
         for key in self._items:
             if key not in known:
-                raise self.error(key, f"is not a known key; the nearest is {_nearest(key, known)!r}")
+                raise self.error(
+                    key, f"is not a known key; the nearest is {_nearest(key, known)!r}"
+                )
         return self
 
     def get(self, key: str, kinds: Any, expected: str, default: Any = _REQUIRED) -> Any:
@@ -98,17 +100,24 @@ class Section:
         names = ", ".join(f'"{name}"' for name in choices)
         value = self.get(key, str, f"one of {names}", default)
         if key in self and value not in choices:
-            raise self.error(key, f"is {value!r}, not one of {names}; the nearest is {_nearest(value, choices)!r}")
+            raise self.error(
+                key,
+                f"is {value!r}, not one of {names}; the nearest is {_nearest(value, choices)!r}",
+            )
         return value
 
     def path(self, key: str = "file") -> Path:
         """A file, relative to the problem file."""
         return self.file.parent / self.get(key, str, "the name of a file")
 
-    def numbers(self, key: str, default: Any = _REQUIRED, expected: str = "a number or a list of them") -> Any:
+    def numbers(
+        self, key: str, default: Any = _REQUIRED, expected: str = "a number or a list of them"
+    ) -> Any:
         """A number, or nested lists of numbers, as they are written."""
         value = self.get(key, int | float | list, expected, default)
-        if key in self and any(type(v) not in (int, float) for v in np.array(value, dtype=object).flat):
+        if key in self and any(
+            type(v) not in (int, float) for v in np.array(value, dtype=object).flat
+        ):
             raise self.error(key, f"must be {expected}, not {value!r}")
         return value
 

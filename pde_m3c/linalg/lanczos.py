@@ -91,7 +91,9 @@ def lanczos(
             )
         block = np.array([column.basis[-1] for column in active]).T
         image = product(block)
-        for column, vector, diagonal in zip(active, image.T, column_dots(block, image), strict=True):
+        for column, vector, diagonal in zip(
+            active, image.T, column_dots(block, image), strict=True
+        ):
             column.extend(vector, diagonal)
     roots, logarithms = zip(*(column.finish() for column in columns), strict=True)
     taken = np.array([len(column.diagonal) for column in columns])

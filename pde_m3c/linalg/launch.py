@@ -11,6 +11,7 @@ from pde_m3c.errors import InputError
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+_NODE_VARIABLES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
 _OWN_LAUNCHER = "use the mpirun that belongs to this Python environment, such as .venv/bin/mpirun"
 
 
@@ -85,8 +86,10 @@ def _node_size() -> int:
 
 
 def ranks_on_node() -> int:
-    """How many ranks share this machine. Collective on the first call, which `join` makes."""
-    return 1 if world() is None else _node_size()
+    """How many ranks share this machine: as the launcher says, until `join` has counted them."""
+    return (
+        _node_size() if _node_size.cache_info().currsize else _from_environment(_NODE_VARIABLES, 1)
+    )
 
 
 def thread_share() -> int:
@@ -100,4 +103,5 @@ def thread_share() -> int:
 def join() -> None:
     """Take part in the MPI run, if there is one, with this rank's share of BLAS threads."""
     if world() is not None:
+        _node_size()
         threadpool_limits(thread_share())

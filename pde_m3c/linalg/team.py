@@ -33,6 +33,11 @@ def from_root[T](value: T) -> T:
     return value if world() is None else world().bcast(value)
 
 
+def on_all_ranks(condition: bool) -> bool:
+    """Whether `condition` holds on every rank."""
+    return condition if world() is None else all(world().allgather(condition))
+
+
 def on_root[T](task: Callable[[], T]) -> T:
     """Run `task` on the root; every rank gets its result or its `InputError` or `OSError`."""
     outcome: Any = None

@@ -140,7 +140,9 @@ class Nystrom:
         if rank > known:
             fresh = gaussian(rows, self._seed, Stream.SKETCH, range(known, min(rank, rows)))
             for _ in range(2):
-                fresh = linalg.qr(fresh - self._sketch @ (self._sketch.T @ fresh), mode="economic")[0]
+                fresh = linalg.qr(fresh - self._sketch @ (self._sketch.T @ fresh), mode="economic")[
+                    0
+                ]
             self._sketch = np.hstack([self._sketch, fresh])
             self._image = np.hstack([self._image, scale * self._signal(scale * fresh)])
         # The shift keeps the core positive despite rounding and inexact PDE solves.

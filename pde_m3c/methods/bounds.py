@@ -29,7 +29,9 @@ def slq_probes(epsilon: float, delta: float, frobenius: float, spectral: float) 
     `frobenius` and `spectral` are the norms of the off-diagonal part of the matrix's logarithm.
     """
     _accuracy(epsilon, delta)
-    return max(1, ceil(32 * (frobenius**2 / epsilon**2 + spectral / (2 * epsilon)) * log(2 / delta)))
+    return max(
+        1, ceil(32 * (frobenius**2 / epsilon**2 + spectral / (2 * epsilon)) * log(2 / delta))
+    )
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,9 @@ class Finding:
         return bool(self.error <= self.tolerance)
 
     def __str__(self) -> str:
-        return f"{'ok    ' if self.passed else 'FAILED'} {self.part}: relative error {self.error:.1e}"
+        return (
+            f"{'ok    ' if self.passed else 'FAILED'} {self.part}: relative error {self.error:.1e}"
+        )
 
 
 def check(problem: Problem, seed: int = 0) -> list[Finding]:
@@ -98,7 +100,9 @@ def _derivatives(psi: Psi, box: Box, seed: int) -> Iterator[Finding]:
             # One-sided and of second order, so that a start on a bound can be tested.
             measured = (4 * values[1] - 3 * values[0] - values[2]) / step
             errors = [
-                _mismatch(measured[part], claimed[entry, part], 1e-4 * np.abs(values[0][part]).max())
+                _mismatch(
+                    measured[part], claimed[entry, part], 1e-4 * np.abs(values[0][part]).max()
+                )
                 for part in (slice(-1), slice(-1, None))
             ]
             if (error := min(error, max(errors))) <= _DERIVATIVE_TOLERANCE:

@@ -26,7 +26,9 @@ class Conditional:
         self._operators, self._space = marginal.operators, marginal.problem.space
         self.psi = psi
         size = self.psi.size
-        self._factored = size <= draws * _PRODUCTS_PER_DRAW / 2 and dense_bytes(size) < memory_per_rank()
+        self._factored = (
+            size <= draws * _PRODUCTS_PER_DRAW / 2 and dense_bytes(size) < memory_per_rank()
+        )
 
     @cached_property
     def _whitener(self) -> Whitener:
@@ -34,10 +36,14 @@ class Conditional:
             return factor_psi(self.psi)
         return Preconditioners(self._marginal).at(self.psi, self._draws)
 
-    def mean(self, whitener: Whitener | None = None, guess: Array | None = None) -> tuple[Array, Array]:
+    def mean(
+        self, whitener: Whitener | None = None, guess: Array | None = None
+    ) -> tuple[Array, Array]:
         """This rank's rows of μ + Q Aᵀ r, and the whitened residuals R^(−1/2) (b − A mean)."""
         psi = self.psi
-        solution = self._marginal.solve(psi, whitener or self._whitener, psi.misfit, guess, atol=1e-6)
+        solution = self._marginal.solve(
+            psi, whitener or self._whitener, psi.misfit, guess, atol=1e-6
+        )
         # Through the whole vector, so that the first group's result reaches the others.
         update = psi.share(lambda _: self._space.gather(psi.spread(solution)), 1)[0]
         return (psi.mean + update[self._space.numbers])[:, 0], np.sqrt(psi.noise) * solution[:, 0]
@@ -54,7 +60,9 @@ class Conditional:
     @cached_property
     def _tolerance(self) -> float:
         """A solve's error has the size of the prior, and has to be small beside the posterior."""
-        probe = rademacher(self.psi.size, 0, Stream.CHECK, range(1)) / np.sqrt(self.psi.noise)[:, None]
+        probe = (
+            rademacher(self.psi.size, 0, Stream.CHECK, range(1)) / np.sqrt(self.psi.noise)[:, None]
+        )
         return 0.03 / np.sqrt(max(column_dots(probe, self.psi(probe))[0] / self.psi.size, 1))
 
     def deviations(self, seed: int, columns: range) -> Array:
@@ -64,7 +72,9 @@ class Conditional:
         data = psi.forward(prior) + noise
         if self._factored:
             return prior - psi.spread(self._whitener.solve(data))
-        return prior - psi.spread(self._marginal.solve(psi, self._whitener, data, rtol=self._tolerance))
+        return prior - psi.spread(
+            self._marginal.solve(psi, self._whitener, data, rtol=self._tolerance)
+        )
 
     def variance(self, seed: int, columns: range) -> tuple[Array, bool]:
         """This rank's rows of the pointwise variance, and whether it is exact or from `columns`."""

@@ -1,13 +1,13 @@
 """Two views of the curvature of F. Neither rests on the preconditioner being good."""
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 from scipy.special import exprel
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation import Evaluation, Evaluator
 from pde_m3c.methods.marginal import Fit, Marginal
-from pde_m3c.methods.quadratic import inverse_root
 
 _INFORMATION_SOLVES = 12
 _RIDGE_FLOOR = 1e-3
@@ -48,7 +48,10 @@ def _balance(marginal: Marginal, current: Evaluation) -> Array:
     slices, factors = marginal.problem.slices, np.ones(len(current.gradient))
     for name in ("prior.std", "noise.variance"):
         if name in slices:
-            trace, misfit = current.trace_gradient[slices[name]], -current.fit_gradient[slices[name]]
+            trace, misfit = (
+                current.trace_gradient[slices[name]],
+                -current.fit_gradient[slices[name]],
+            )
             ratio = np.where(trace > 0, misfit / np.where(trace > 0, trace, 1), 1).clip(1e-4, 1e30)
             scaled = np.sqrt(exprel(np.log(ratio)))
             factors[slice(None) if name == "prior.std" else slices[name]] = scaled
@@ -104,7 +107,7 @@ def measured_hessian(
 ) -> tuple[Array, Array]:
     """The Hessian from differences of the gradient, and a direction in which F curves down.
 
-    The differences run along the principal axes of `rough`, so that a flat ridge is resolved
+    The differences run along axes that are conjugate in `rough`, so that a flat ridge is resolved
     beside stiff directions. Negative curvature is turned positive in the Hessian; the direction
     is zero if there is none to speak of. Entries that are not `free` keep their rough curvature.
     """
@@ -113,7 +116,9 @@ def measured_hessian(
     if not free.any():
         return hessian, downhill
     axes = np.zeros((len(point), free.sum()))
-    axes[free] = inverse_root(rough[np.ix_(free, free)] + np.eye(free.sum()))
+    # Triangular, so that the first axes move only the noise and the std, and refactor nothing.
+    metric = rough[np.ix_(free, free)] + np.diag(1 + 1e-10 * np.diag(rough)[free])
+    axes[free] = solve_triangular(cholesky(metric), np.eye(len(metric)))
     gradient, base = evaluator.smooth_gradient(current)
     steps, changes = [], []
     for axis in _HESSIAN_STEP * axes.T:

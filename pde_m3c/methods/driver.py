@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from pde_m3c.errors import SolveError
-from pde_m3c.linalg.team import from_root
 from pde_m3c.methods.exact import Exact
 from pde_m3c.methods.marginal import Marginal
 from pde_m3c.methods.plain import Plain
@@ -68,7 +67,5 @@ def drive(search: Search, state: State, after_iteration: Callable[[State], None]
             state.status = f"solve failed: {error}"
             break
         state.history.append(line | {"evaluations": search.evaluator.evaluations - evaluations})
-        # Rounding may differ between nodes, and must not lead the ranks down different paths.
-        state = from_root(state)
         after_iteration(state)
     return state

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.faults import together
+from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.whitening import DenseFactor, SparseFactor, Whitener
 from pde_m3c.methods.evaluation import Evaluation, Evaluator, Request
 from pde_m3c.methods.marginal import Fit, Marginal
 from pde_m3c.methods.probing import SPARE_PROBES, Probing
-from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
@@ -66,7 +66,11 @@ class Exact(Evaluator):
 
     def __call__(self, request: Request) -> Evaluation:
         self.evaluations += 1
-        point, psi, whitener = request.point, self.marginal.psi(request.point), self.whitener(request)
+        point, psi, whitener = (
+            request.point,
+            self.marginal.psi(request.point),
+            self.whitener(request),
+        )
         fit = exact_fit(point, psi, whitener)
         if self.marginal.settings.gradient == "fd-objective":
             base = np.array([fit.value, whitener.logdet / 2])
@@ -82,10 +86,20 @@ class Exact(Evaluator):
                 fit_gradient, traces = self.marginal.gradients(fit, probes)
                 trace_gradient += traces.sum(axis=1)
         seed = self.marginal.settings.seed
-        spare = whitener.whiten_transpose(rademacher(psi.size, seed, Stream.PROBES, range(SPARE_PROBES)))
+        spare = whitener.whiten_transpose(
+            rademacher(psi.size, seed, Stream.PROBES, range(SPARE_PROBES))
+        )
         noise, steps = np.zeros((len(point), len(point))), np.ones(1, dtype=int)
         return Evaluation(
-            request, fit, fit_gradient, whitener.logdet / 2, trace_gradient, 0.0, noise, steps, spare
+            request,
+            fit,
+            fit_gradient,
+            whitener.logdet / 2,
+            trace_gradient,
+            0.0,
+            noise,
+            steps,
+            spare,
         )
 
     def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:

@@ -53,7 +53,9 @@ class Plain(Search):
         fit, evaluations = majorant.minimize(settings.inner_iterations)
 
         self.evaluator.evaluations += evaluations
-        state.move(Request(fit.point, self._probes(len(state.history) + 1), fit.point, fit.solution))
+        state.move(
+            Request(fit.point, self._probes(len(state.history) + 1), fit.point, fit.solution)
+        )
         state.probe_solutions = solutions if state.probes == count else None
 
     def _verify(self, state: State) -> None:

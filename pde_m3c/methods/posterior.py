@@ -96,7 +96,11 @@ class Posterior:
         return np.empty((len(self.mean), count))
 
     def _draw(
-        self, conditional: Conditional, draw: Callable[[int, range], Array], seed: int, columns: range
+        self,
+        conditional: Conditional,
+        draw: Callable[[int, range], Array],
+        seed: int,
+        columns: range,
     ) -> Array:
         """All groups' draws on every group. Only one whole vector is held at a time."""
         team, space = self._marginal.operators.team, self._space

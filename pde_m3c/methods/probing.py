@@ -93,7 +93,7 @@ class Probing(Evaluator):
         """The probes, and how many at the front are exact: orthonormal, and each of weight one."""
         leading = np.empty((psi.size, 0))
         if self._majorize and type(whitener) is LowRank:
-            leading = whitener.vectors[:, :EXACT_PROBES]
+            leading = whitener.vectors[:, : min(EXACT_PROBES, max(4, count // 2))]
         if count + leading.shape[1] >= psi.size:
             return np.eye(psi.size), psi.size
         random = rademacher(psi.size, self.marginal.settings.seed, Stream.PROBES, range(count))
@@ -126,7 +126,9 @@ class Probing(Evaluator):
 
         def terms(here: Fit) -> Array:
             found = self._quadrature(here.psi, here.whitener, probes, quadrature.steps)
-            return np.append((found.logarithm + here.whitener.logdet / weights.sum()) / 2, here.value)
+            return np.append(
+                (found.logarithm + here.whitener.logdet / weights.sum()) / 2, here.value
+            )
 
         def moved_terms(point: Array) -> Array:
             psi = self.marginal.psi(point)
@@ -142,7 +144,8 @@ class Probing(Evaluator):
         count = min(near.request.probes, max(6, 64 // len(near.fit.point)))
         columns = self._probes(near.fit.psi, near.fit.whitener, count)[0].shape[1]
         # One step is enough where P = Ψ, but would miss how M leaves the identity.
-        steps = np.full(columns, max(2, near.steps.max()))
+        repeats = count == near.request.probes and near.majorant and near.steps.min() >= 2
+        steps = near.steps if repeats else np.full(columns, max(2, near.steps.max()))
 
         def gradient(point: Array) -> Array:
             whitener = near.fit.whitener
@@ -151,7 +154,7 @@ class Probing(Evaluator):
             request = Request(point, count, point, near.fit.solution)
             return self.evaluate(request, whitener, steps).gradient
 
-        return gradient, gradient(near.fit.point)
+        return gradient, near.gradient if repeats else gradient(near.fit.point)
 
 
 def _spare_probes(probes: Array, exact: int, seed: int) -> Array:

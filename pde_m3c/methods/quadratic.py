@@ -14,7 +14,9 @@ def inverse_root(curvature: Array) -> Array:
     return vectors / scale[:, None] / np.sqrt(np.maximum(values, 1e-12))
 
 
-def bounded_step(gradient: Array, curvature: Array, point: Array, box: Box, radius: Array | float) -> Array:
+def bounded_step(
+    gradient: Array, curvature: Array, point: Array, box: Box, radius: Array | float
+) -> Array:
     """The minimizer of the model within the box and within `radius` of `point` in each entry."""
     # The damping keeps the problem well posed where F is flat, and vanishes with the gradient.
     damped = curvature + np.diag(np.abs(gradient) / (100 * radius) + 1e-200)

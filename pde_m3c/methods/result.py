@@ -64,13 +64,19 @@ class Result:
             )
         ]
         width = max(map(len, self.labels), default=0)
-        lines = [f"{self.status} ({self.method}, {len(self.history)} iterations, {self.seconds:.1f} s)"]
+        lines = [
+            f"{self.status} ({self.method}, {len(self.history)} iterations, {self.seconds:.1f} s)"
+        ]
         lines += [
             f"  {label:<{width}} = {value:<11.5g} ± {std:<9.2g} 95%: [{low:.4g}, {high:.4g}]"
             + (f"  Monte Carlo error {error:.1g}" if error else "")
             for label, value, std, (low, high), error in zip(self.labels, *columns, strict=True)
         ]
-        lines.append("  products: {forward:,} with A, {adjoint:,} with Aᵀ, {prior:,} with Q".format(**self.counts))
+        lines.append(
+            "  products: {forward:,} with A, {adjoint:,} with Aᵀ, {prior:,} with Q".format(
+                **self.counts
+            )
+        )
         if self.relative_error is not None:
             lines.append(f"  relative error of the mean: {self.relative_error:.4g}")
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])

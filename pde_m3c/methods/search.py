@@ -6,6 +6,7 @@ import numpy as np
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.team import from_root
 from pde_m3c.methods.curvature import information, measured_hessian
 from pde_m3c.methods.evaluation import Evaluation, Evaluator, Request
 from pde_m3c.methods.quadratic import Newton, bounded_step, with_secant
@@ -36,7 +37,9 @@ class Search:
         self._information: Array | None = None
         self._failure = ""
         # A variance can cross decades safely. A length that does can land where F is flat.
-        scales = [label.startswith(("noise.", "prior.std")) for label in self.marginal.problem.labels]
+        scales = [
+            label.startswith(("noise.", "prior.std")) for label in self.marginal.problem.labels
+        ]
         longest = np.where(scales, _LARGEST_LOG_STEP, _LARGEST_SHAPE_STEP)
         self._longest = np.where(self._box.logarithmic, longest, np.inf)
 
@@ -65,22 +68,20 @@ class Search:
             newton, downhill = self.measure(state, current)
         probes = self._next_probes(state, newton)
         line = {"objective": current.value, "predicted_decrease": newton.decrease}
-        if self._has_arrived(state, current, newton) and probes == state.probes and not downhill.any():
+        if (
+            self._has_arrived(state, current, newton)
+            and probes == state.probes
+            and not downhill.any()
+        ):
             self._finish(state, newton)
             return line | {"step": "last"}
         return line | {"step": self._advance(state, current, newton, probes, downhill)}
 
     def judge(self, state: State, current: Evaluation) -> Newton:
         """The quadratic model at `current`, which is also left in `state`."""
-        if self._hessian_holds(state):
-            curvature = state.hessian
-        elif state.hessian is not None and self._distance(state) < 1.0:
-            curvature = state.hessian
-        else:
-            curvature = self._fisher(current)
-            if state.hessian is not None:
-                state.hessian = state.hessian_point = None
-        assert curvature is not None
+        if state.hessian is None or self._distance(state) >= 1:
+            state.hessian = state.hessian_point = None
+        curvature = self._fisher(current) if state.hessian is None else state.hessian
         for step, change in state.secants:
             curvature = with_secant(curvature, step, change)
         free = ~self._box.held(state.point, current.gradient)
@@ -110,7 +111,8 @@ class Search:
         if state.hessian is None or state.hessian_point is None:
             return False
         moved = state.point - state.hessian_point
-        return self._distance(state) <= 0.25 and moved @ state.hessian @ moved <= max(1, len(moved) / 4)
+        squared_stds = float(moved @ state.hessian @ moved)
+        return self._distance(state) <= 0.25 and squared_stds <= max(1, len(moved) / 4)
 
     def _is_near(self, newton: Newton) -> bool:
         # A new preconditioner redraws the noise, so two gradients differ by twice the excess.
@@ -176,10 +178,10 @@ class Search:
             self._learn(state, current, trial, newton)
             change = current.change_to(trial)
             # A step that only follows the noise may raise F by about the excess, and is harmless.
-            noise = np.sqrt(abs(step @ current.gradient_noise @ step))
+            noise = float(np.sqrt(abs(step @ current.gradient_noise @ step)))
             change -= noise + (2 * newton.excess if self._is_near(newton) else 0)
             if change <= self._tolerance / 10:
-                predicted = current.gradient @ step + step @ curvature @ step / 2
+                predicted = float(current.gradient @ step + step @ curvature @ step / 2)
                 self._resize(state, step, change, predicted)
                 self._accept(state, trial)
                 return "curvature"
@@ -195,7 +197,10 @@ class Search:
                 return "majorant"
         return "shortened"
 
-    def _try(self, state: State, current: Evaluation, point: Array, probes: int) -> Evaluation | None:
+    def _try(
+        self, state: State, current: Evaluation, point: Array, probes: int
+    ) -> Evaluation | None:
+        point = from_root(point)  # So that rounding cannot lead the ranks apart.
         # Within a few stds Ψ hardly changes, so the preconditioner still serves.
         moved = point - state.anchor
         assert state.curvature is not None

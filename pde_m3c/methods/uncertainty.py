@@ -26,7 +26,9 @@ class Laplace:
         root = inverse_root(state.curvature) if state.curvature is not None else np.eye(size)
         self._covariance = root @ root.T if known else np.full((size, size), np.nan)
         self._spread = np.sqrt(np.diag(self._covariance))
-        self._error = self._spread if state.scatter is None else np.sqrt(abs(np.diag(state.scatter)))
+        self._error = (
+            self._spread if state.scatter is None else np.sqrt(abs(np.diag(state.scatter)))
+        )
         self._on_bound = (self._point <= box.lower) | (self._point >= box.upper)
         self.std = box.slope(self._point) * self._spread
         self.monte_carlo_error = box.slope(self._point) * self._error
@@ -36,7 +38,9 @@ class Laplace:
         # On a bound F may be flat in log scale and still rise in θ itself.
         theta = box.theta(self._point)
         for end, sign in zip(self.interval, (-1, 1), strict=True):
-            end[self._on_bound] = np.clip(theta + sign * _Z_95 * self.std, *box.limits)[self._on_bound]
+            end[self._on_bound] = np.clip(theta + sign * _Z_95 * self.std, *box.limits)[
+                self._on_bound
+            ]
 
     def sigma_points(self, seed: int) -> list[Array]:
         """Equally weighted points with the Gaussian's mean and covariance, within the box.
@@ -58,15 +62,16 @@ class Laplace:
     def warnings(self, labels: list[str]) -> list[str]:
         """Bounds reached, ridges, flat directions and a large Monte Carlo error, in words."""
         theta, logarithmic = self._box.theta(self._point), self._box.logarithmic
+        sides = np.where(self._point <= self._box.lower, "lower", "upper")
         notes = [
-            f"{labels[j]} ended on its {'lower' if self._point[j] <= self._box.lower[j] else 'upper'}"
+            f"{labels[j]} ended on its {sides[j]}"
             f" bound, {theta[j]:.4g}: the data would take it further, and its std means little. "
             "If that is unexpected, another start may find a lower F."
             for j in np.flatnonzero(self._on_bound)
         ]
         loose = ~self._on_bound & (~logarithmic | (self._spread > 0.2))
         flat = ~self._on_bound & logarithmic & (self._spread > 1.5)
-        for i, j in combinations(np.flatnonzero(loose), 2):
+        for i, j in combinations(np.flatnonzero(loose).tolist(), 2):
             if abs(self.correlation[i, j]) > 0.95:
                 notes.append(self._ridge(i, j, labels))
                 flat[[i, j]] = False

@@ -67,5 +67,7 @@ class Noise:
     def gradient(self, products: Array) -> Array:
         """Σᵢ (∂Rᵢᵢ/∂variance) products[i], from shape (m, k) to (groups, k)."""
         sums = np.zeros((max(len(self.labels), 1), products.shape[1]))
-        np.add.at(sums, np.broadcast_to(self._group, len(products)), self._std[:, None] ** 2 * products)
+        np.add.at(
+            sums, np.broadcast_to(self._group, len(products)), self._std[:, None] ** 2 * products
+        )
         return sums

@@ -25,6 +25,7 @@ class Operators:
 
     def __init__(self, problem: Problem) -> None:
         join()
+        problem.agree()
         self.problem = problem
         self.team = Team(problem.space.comm)
         self.width = block_width(max(problem.space.size, len(problem.data)))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array, real_vector
+from pde_m3c.linalg.team import from_root, on_all_ranks
 from pde_m3c.model.forward import as_forward_model
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter, Value, Values
@@ -43,7 +44,9 @@ class Problem:
         preconditioner: Callable[[Values], Any] | None = None,
     ) -> None:
         if not isinstance(prior, Prior):
-            raise InputError(f"prior must be a prior such as GridMatern, not {type(prior).__name__}")
+            raise InputError(
+                f"prior must be a prior such as GridMatern, not {type(prior).__name__}"
+            )
         if not isinstance(noise, Noise):
             raise InputError(f"noise must be a Noise, not {type(noise).__name__}")
         self.data = real_vector(data, "the data")
@@ -99,6 +102,17 @@ class Problem:
                 f"{self.space.numbers.shape}"
             )
         self.noise.require_size(len(self.data))
+
+    def agree(self) -> None:
+        """Give every rank the root's data and noise, which may differ by rounding. Collective."""
+        data, noise = from_root((self.data, self.noise))
+        same = (
+            data.shape == self.data.shape
+            and np.abs(data - self.data).max() <= 1e-6 * np.abs(data).max()
+        )
+        if not on_all_ranks(bool(same)):
+            raise InputError("the data differ between the ranks; seed any random numbers in them")
+        self.data, self.noise, self._parts["noise"] = data, noise, noise
 
     @property
     def labels(self) -> list[str]:

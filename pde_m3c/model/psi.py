@@ -130,7 +130,10 @@ class Psi:
         if self.forward_values:
             pairs = [(left, 2 * spread)]
             if right is not None:
-                pairs = [(left, spread), (right, operators.covariance(pulled[0], self.prior_values))]
+                pairs = [
+                    (left, spread),
+                    (right, operators.covariance(pulled[0], self.prior_values)),
+                ]
             for y, x in pairs:
                 for name, rows in operators.forward_gradient(y, x, self.forward_values).items():
                     result[slices[f"forward.{name}"]] += rows
@@ -142,7 +145,9 @@ class Psi:
 
         def work(_: slice) -> Array:
             result = np.zeros((self.problem.size, 1))
-            terms = [operators.offset_gradient(y, values)] if values and operators.has_offset else []
+            terms = (
+                [operators.offset_gradient(y, values)] if values and operators.has_offset else []
+            )
             if values and self._has_mean:
                 terms.append(operators.forward_gradient(y, self.mean, values))
             for term in terms:

@@ -1,7 +1,7 @@
 """Where the unknowns live, and which of them this rank holds."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Layout:
 
     coordinates: Array
     shape: tuple[int, ...] | None = None
-    order: str = "C"
+    order: Literal["C", "F"] = "C"
     cells: Indices | None = None
     cell_type: str = ""
     image: bool = False

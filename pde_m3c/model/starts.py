@@ -42,7 +42,7 @@ def with_starts(operators: Operators) -> dict[str, Parameter]:
     if "prior.length" in missing:
         spacing, extent = problem.prior.length_scales()
         if not parameters["prior.length"].shape:
-            spacing, extent = spacing.min(), extent.max()
+            spacing, extent = np.array(spacing.min()), np.array(extent.max())
         extent = np.maximum(extent, spacing)
         settle("prior.length", extent / 4, SHORTEST_LENGTH * spacing, 100 * extent)
     if missing <= {"prior.length"}:

@@ -1,9 +1,11 @@
 """A contaminant source under a cavity flow whose forcing is uncertain."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from pde_m3c.errors import SolveError
 from pde_m3c.io.plots import Extras, Panel
 from pde_m3c.linalg.arrays import Array, positive_number, whole_number
 from pde_m3c.linalg.memory import require_memory
@@ -55,7 +57,9 @@ def advection_diffusion(
     from pde_m3c import fem
     from pde_m3c.fem.meshes import lagrange_space, rectangle, zero_at
 
-    require_memory(1e3 * float(whole_number(sensors, "sensors")) ** 2, f"{sensors} × {sensors} sensors")
+    require_memory(
+        1e3 * float(whole_number(sensors, "sensors")) ** 2, f"{sensors} × {sensors} sensors"
+    )
     require_memory(6e4 * float(mesh) ** 2 / ranks_per_mesh, f"the flow on a {mesh} × {mesh} mesh")
     line = (2 * np.arange(sensors) + 1) / sensors - 1
     points = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
@@ -67,33 +71,46 @@ def advection_diffusion(
         flow = fem.NavierStokes(space.mesh, 1 / 200, force_centres(forces), amplitude)
         bottom = zero_at(space, lambda x: np.isclose(x[1], -1))
         return fem.advection_diffusion(
-            space, flow.velocity, diffusivity, points, times=1.5, steps=count, bcs=[bottom], solver=linear_solver
+            space,
+            flow.velocity,
+            diffusivity,
+            points,
+            times=1.5,
+            steps=count,
+            bcs=[bottom],
+            solver=linear_solver,
         )
 
     true_amplitude = np.full(shape, TRUE_AMPLITUDE)
     forward = transport(mesh, steps, Parameter(np.full(shape, START), prior=HYPERPRIOR))
     clean = transport(3 * mesh // 2, 3 * steps // 2, true_amplitude).simulate(true_source)
     data, variance = with_noise(clean, 0.04, seed)
-    prior = fem.Matern(forward.space.dolfinx, nu=0.5, std=0.15, length=0.2, mean=prior_mean, solver=linear_solver)
+    prior = fem.Matern(
+        forward.space.dolfinx, nu=0.5, std=0.15, length=0.2, mean=prior_mean, solver=linear_solver
+    )
     truth = true_source(prior.space.coordinates.T)
     problem = Problem(data, forward, prior, Noise(variance), truth=truth)
 
     def extras(result: Result) -> Extras:
-        guess = {"forward.amplitude": np.full(shape, HYPERPRIOR.mean)}
+        guess = np.full(shape, HYPERPRIOR.mean)
         cases = {
             "Truth": (truth, true_amplitude),
             "Estimate": (result.posterior.mean, result.theta["forward.amplitude"]),
-            "Hyperprior's mean": (reconstruct(problem, guess), guess["forward.amplitude"]),
         }
+        # Several forces of that strength may leave no steady flow to draw.
+        with suppress(SolveError):
+            cases["Hyperprior's mean"] = reconstruct(problem, {"forward.amplitude": guess}), guess
         whole = prior.space.gather
-        starts = [Panel(f"{name}: initial", whole(x), "concentration") for name, (x, _) in cases.items()]
+        starts = [
+            Panel(f"{name}: initial", whole(x), "concentration") for name, (x, _) in cases.items()
+        ]
         ends = []
         for name, (x, amplitude) in cases.items():
             final = forward.solution(x, amplitude=amplitude).x.array[: len(x)]
             ends.append(Panel(f"{name}: final", whole(final), "concentration"))
         mean = Panel("Prior mean", whole(prior_mean(prior.space.coordinates.T)), "concentration")
         plots = [_objective_plot(problem, result)] if plot_objective else []
-        return Extras([*starts, mean, *ends], plots, columns=4)
+        return Extras([*starts, mean, *ends], plots, columns=len(cases) + 1)
 
     options = {"probes": 16, "rank": 30}
     return Example(problem, options, {"forward.amplitude": true_amplitude}, extras)
@@ -104,8 +121,12 @@ def _objective_plot(problem: Problem, result: Result) -> Any:
     estimate = np.array(result.theta["forward.amplitude"])
     iterates = [np.ravel(line["theta"]["forward.amplitude"])[0] for line in result.history]
     firsts = np.unique([*np.linspace(0, 0.6, 13), *np.round([*iterates, estimate.flat[0]], 3)])
-    thetas = ({"forward.amplitude": np.r_[first, estimate.ravel()[1:]]} for first in firsts)
-    values = [objective(problem, theta) for theta in thetas]
+    values = np.full(len(firsts), np.nan)
+    for k, first in enumerate(firsts):
+        with suppress(SolveError):
+            values[k] = objective(
+                problem, {"forward.amplitude": np.r_[first, estimate.ravel()[1:]]}
+            )
 
     def plot(axes: Any) -> None:
         axes.plot(firsts, values, label="F")

@@ -30,10 +30,10 @@ def survey(sources: int, receivers: int) -> tuple[Array, Array]:
 
 def phantom(points: Array) -> Array:
     """Four broad bumps with a peak near one, placed as in AIR Tools II's smooth phantom."""
-    bumps = [(0.6, 0.4, 1.0), (0.3, 0.5, 0.5), (0.7, 0.8, 0.7), (0.2, 0.2, 0.9)]
+    bumps = [(0.6, 0.4, 1.0), (0.5, 0.7, 0.5), (0.2, 0.3, 0.7), (0.8, 0.8, 0.9)]
     x, y = points.T
-    field = sum(a * np.exp(-(((x - u) / 0.25) ** 2) - ((y - v) / 0.3) ** 2) for u, v, a in bumps)
-    return field / 1.375
+    field = sum(a * np.exp(-(((x - u) / 0.3) ** 2) - ((y - v) / 0.25) ** 2) for u, v, a in bumps)
+    return np.asarray(field) / 1.3
 
 
 def unknown(start: float) -> Parameter:

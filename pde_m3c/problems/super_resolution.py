@@ -9,8 +9,8 @@ from PIL import Image
 from pde_m3c.grid.lattice import Grid
 from pde_m3c.grid.registration import register
 from pde_m3c.grid.warps import SuperResolution
-from pde_m3c.io.readers.images import read_image
 from pde_m3c.io.plots import Extras, Panel
+from pde_m3c.io.readers.images import read_image
 from pde_m3c.linalg.arrays import Array, whole_number
 from pde_m3c.linalg.probes import Stream, gaussian
 from pde_m3c.methods.result import Result

@@ -10,7 +10,13 @@ import numpy as np
 import scipy.sparse
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.readers.array_files import Shape, load_matrix_market, load_npy, load_npz, require_room
+from pde_m3c.io.readers.array_files import (
+    Shape,
+    load_matrix_market,
+    load_npy,
+    load_npz,
+    require_room,
+)
 from pde_m3c.io.readers.images import IMAGE_SUFFIXES, read_image
 from pde_m3c.io.readers.matlab import load_mat
 from pde_m3c.io.readers.tables import read_table

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pde_m3c.errors import InputError
-from pde_m3c.io.readers.table_fields import SPACES, Row, find_separator, is_comment, split, split_rows
+from pde_m3c.io.readers.table_fields import (
+    SPACES,
+    Row,
+    find_separator,
+    is_comment,
+    split,
+    split_rows,
+)
 from pde_m3c.io.readers.table_numbers import is_number, is_value
 
 _ONE_UNIT = r"([nµμumckMG]?(m|s|g|Pa|Hz|V|K|W|J|N|L|l|mol)|sec|min|h|ft|deg|rad|°C?|%|ppm|dB)"

@@ -1,0 +1,41 @@
+BIN := .venv/bin
+READY := .venv/.ready
+RANKS ?= 2
+
+.PHONY: setup demo test lint check-install check-image benchmarks lock
+
+setup: $(READY)
+
+$(READY): pyproject.toml .ci/versions.lock
+	bash .ci/setup
+	touch $@
+
+demo: $(READY)
+	$(BIN)/mpirun -n $(RANKS) $(BIN)/pde-m3c demo advection-diffusion --overwrite
+
+# Ranks spin while they wait, so the tests that launch them get the cores to themselves.
+test: $(READY)
+	$(BIN)/pytest -q -n 2 --ignore tests/test_mpi.py
+	$(BIN)/pytest -q tests/test_mpi.py
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+check-install: $(READY)
+	bash .ci/check-install
+
+check-image:
+	bash docker/check-image
+
+benchmarks: $(READY)
+	for name in advection_diffusion tables scaling accuracy scale_3d; do \
+		$(BIN)/python benchmarks/$$name.py || missed=1; done; test -z "$$missed"
+
+# Moves every pin to the newest release.
+lock:
+	rm -rf .venv
+	LOCK=/dev/null bash .ci/setup
+	$(BIN)/pip freeze --exclude-editable > .ci/versions.lock
