@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from pde_m3c.errors import InputError, SolveError
-from pde_m3c.io.checkpoints import Checkpoint, signature
+from pde_m3c.io import signatures
+from pde_m3c.io.checkpoints import Checkpoint
 from pde_m3c.io.folder import claimed
 from pde_m3c.io.plots import Extras, Panel, draw_summary
 from pde_m3c.io.results import RESULT, Fields, read_record, write_result
@@ -93,27 +94,33 @@ class Run:
         if settings.method == "exact":
             require_dense(len(problem.data))
         operators = Operators(problem)
-        self._marginal = Marginal(operators, make_box(operators), settings)
+        declared, record = signatures.declared(problem), settings.record()
+        if earlier is not None:
+            changes = signatures.differences(earlier.declared, declared)
+            self._refuse(earlier.changed_settings(record) + changes)
+        box = make_box(operators) if earlier is None else earlier.box
+        self._marginal = Marginal(operators, box, settings)
         self._method = make_search(self._marginal)
-        self._checkpoint = Checkpoint(
-            run=from_root(uuid.uuid4().hex),
-            state=self._method.first_state(),
-            settings=settings.record(),
-            signature={} if folder is None else signature(self._marginal),
-            counts={},
-            seconds=0.0,
-        )
-        self._finished_before = False
-        if earlier is not None and folder is not None:
-            earlier.require_same_run(self._checkpoint, folder)
-            self._checkpoint = replace(earlier, settings=settings.record())
-            self._started -= earlier.seconds
-            operators.resume_counts(earlier.counts)
-            self._finished_before = earlier.state.status == CONVERGED
-            # With higher limits, a run that gave up may get further.
-            if not self._finished_before and earlier.settings != settings.record():
-                earlier.state.status, earlier.state.rejections = None, 0
-            self._say(f"resuming after iteration {len(earlier.state.history)}")
+        measured = {} if folder is None else signatures.measured(self._marginal.psi(box.start))
+        self._finished_before = earlier is not None and earlier.state.status == CONVERGED
+        if earlier is None:
+            run, state = from_root(uuid.uuid4().hex), self._method.first_state()
+            self._checkpoint = Checkpoint(run, box, state, record, declared, measured, {}, 0.0)
+            return
+        self._refuse(signatures.differences(earlier.measured, measured))
+        self._checkpoint = replace(earlier, settings=record)
+        self._started -= earlier.seconds
+        operators.resume_counts(earlier.counts)
+        # With higher limits, a run that gave up may get further.
+        if not self._finished_before and earlier.settings != record:
+            earlier.state.status, earlier.state.rejections = None, 0
+        self._say(f"resuming after iteration {len(earlier.state.history)}")
+
+    def _refuse(self, changes: list[str]) -> None:
+        if changes:
+            raise InputError(
+                f"cannot resume the run in {self._folder}, since these differ: {', '.join(changes)}"
+            )
 
     def _say(self, text: str) -> None:
         if self._progress is not None and text:

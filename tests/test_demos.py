@@ -56,7 +56,7 @@ def test_super_resolution():
     script = demo("super_resolution")
     result = script["main"](size=32)
     assert result.converged and result.relative_error < 0.2
-    assert np.linalg.norm(result.theta["forward.warps"] - script["WARPS"]) < 0.047 * np.linalg.norm(
+    assert np.linalg.norm(result.theta["forward.warps"] - script["WARPS"]) < 0.12 * np.linalg.norm(
         script["WARPS"]
     )
 

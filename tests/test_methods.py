@@ -54,6 +54,7 @@ def test_each_method_and_gradient_reaches_the_minimum(method, tolerance, gradien
     result = m3c.estimate(case.problem, method, gradient=gradient, probes=32)
     assert result.converged
     assert excess(case, result) < tolerance
+    assert result.theta_std == pytest.approx(m3c.estimate(case.problem, "exact").theta_std, rel=0.3)
 
 
 @pytest.mark.parametrize("name", ["covariance", "model"])
@@ -224,3 +225,21 @@ def test_saas_objective_depends_on_theta_alone():
     again = evaluate(Request(here, 8, here + 1, elsewhere.fit.solution))
     assert first.value_error > 0.01
     assert again.value == pytest.approx(first.value, abs=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e6])
+def test_a_mean_that_starts_at_zero_is_found_with_its_std_in_any_units(scale):
+    case = Deblurring(())
+    prior = m3c.GridMatern((120,), 1 / 119, std=scale, length=0.1, mean=m3c.Parameter(0.0))
+    problem = m3c.Problem(
+        scale * case.data, case.problem.forward, prior, m3c.Noise(std=0.1 * scale)
+    )
+    result = m3c.estimate(problem, "m3c", max_iterations=5)
+    matrix, _, psi = case.parts({})
+    weights = np.linalg.solve(psi, matrix.sum(axis=1))
+    information = weights @ matrix.sum(axis=1)
+    assert result.converged
+    assert result.theta["prior.mean"] / scale == pytest.approx(
+        weights @ case.data / information, rel=1e-3
+    )
+    assert result.theta_std["prior.mean"] / scale == pytest.approx(information**-0.5, rel=0.01)

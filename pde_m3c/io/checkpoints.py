@@ -1,4 +1,4 @@
-"""The checkpoint file, and the test that it belongs to the run at hand."""
+"""The checkpoint file."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -6,39 +6,45 @@ from typing import Any
 
 import numpy as np
 
-from pde_m3c.errors import InputError
 from pde_m3c.io import records
 from pde_m3c.io.atomic import staged
-from pde_m3c.linalg.arrays import Array
-from pde_m3c.linalg.probes import Stream, generators
-from pde_m3c.methods.marginal import Marginal
+from pde_m3c.io.signatures import Signature
 from pde_m3c.methods.state import State
+from pde_m3c.model.box import Box
 
 CHECKPOINT = "checkpoint.npz"
 # They limit a run or shape its output, and do not change the path that it takes.
 _MAY_CHANGE = ("max_iterations", "max_solver_steps", "max_probes", "samples", "widen")
+_GROUPS = ("box", "state", "declared", "measured")
 
 
 @dataclass
 class Checkpoint:
-    """A run after an outer iteration. `run` ties it to the result that the run writes."""
+    """A run after an outer iteration.
+
+    `run` ties it to the result that the run writes. The `box` is kept, so that a release which
+    chooses other starts and bounds still reads the `state` in the right coordinates.
+    """
 
     run: str
+    box: Box
     state: State
     settings: dict[str, Any]
-    signature: dict[str, Array]
+    declared: Signature
+    measured: Signature
     counts: dict[str, int]
     seconds: float
 
     def write(self, folder: Path) -> None:
-        """Replace the folder's checkpoint."""
-        state = vars(self.state)
-        arrays = {f"state.{k}": v for k, v in state.items() if isinstance(v, np.ndarray)}
-        arrays |= {f"signature.{name}": value for name, value in self.signature.items()}
-        record = {key: value for key, value in vars(self).items() if key != "signature"}
-        record["state"] = {k: v for k, v in state.items() if not isinstance(v, np.ndarray)}
+        """Replace the folder's checkpoint. Arrays go into the archive, and the rest into JSON."""
+        record = vars(self) | {"box": vars(self.box), "state": vars(self.state)}
+        arrays: dict[str, Any] = {}
+        for group in _GROUPS:
+            items = record[group].items()
+            arrays |= {f"{group}.{k}": v for k, v in items if isinstance(v, np.ndarray)}
+            record[group] = {k: v for k, v in items if not isinstance(v, np.ndarray)}
         with staged(folder) as stage:
-            np.savez(stage / CHECKPOINT, record=records.to_json(record), **arrays)  # type: ignore[arg-type]
+            np.savez(stage / CHECKPOINT, record=records.to_json(record), **arrays)
 
     @classmethod
     def read(cls, folder: Path) -> "Checkpoint | None":
@@ -49,58 +55,17 @@ class Checkpoint:
         with records.reading(path):
             arrays = records.read_archive(path)
             record = records.from_json(str(arrays.pop("record")), path)
-            record["signature"] = {}
             for key, value in arrays.items():
                 group, name = key.split(".", 1)
                 record[group][name] = value
             record["state"]["history"] = records.history(record["state"]["history"])
-            record["state"] = State(**record["state"])
+            record |= {"box": Box(**record["box"]), "state": State(**record["state"])}
             return cls(**{field.name: record[field.name] for field in fields(cls)})
 
-    def require_same_run(self, other: "Checkpoint", folder: Path) -> None:
-        """Refuse to go on as `other` if its data, model or settings differ from these."""
-        changes = [
-            f"{name} (it was {value!r}, and is now {other.settings.get(name)!r})"
+    def changed_settings(self, settings: dict[str, Any]) -> list[str]:
+        """Those `settings` that would lead the run down another path."""
+        return [
+            f"{name} (it was {value!r}, and is now {settings.get(name)!r})"
             for name, value in self.settings.items()
-            if name not in _MAY_CHANGE and other.settings.get(name) != value
+            if name not in _MAY_CHANGE and settings.get(name) != value
         ]
-        for name in sorted(self.signature.keys() | other.signature.keys()):
-            before, now = self.signature.get(name), other.signature.get(name)
-            # Not by hash: on another rank count the same numbers differ by rounding.
-            if (
-                before is None
-                or now is None
-                or before.shape != now.shape
-                or np.abs(before - now).max() > 1e-7 * np.abs(before).max()
-            ):
-                changes.append(name)
-        if changes:
-            raise InputError(
-                f"cannot resume the run in {folder}, since these differ: {', '.join(changes)}"
-            )
-
-
-def signature(marginal: Marginal) -> dict[str, Array]:
-    """Numbers that tell this problem from another, by the name of the part that they test."""
-    problem, operators, box = marginal.problem, marginal.operators, marginal.box
-    psi = marginal.psi(box.start)
-
-    def work(_: slice) -> dict[str, Array]:
-        x = problem.space.white_noise(generators(0, Stream.CHECK, range(1)))
-        spread = operators.covariance(x, psi.prior_values)
-        return {
-            "the forward model": psi.forward(x) + operators.offset(psi.forward_values),
-            "the prior covariance": operators.dots(x, spread),
-            "the prior mean": operators.dots(x, psi.mean),
-        }
-
-    parts = {"the data": problem.data, "the noise": psi.noise} | psi.share(work, 1)[0]
-    slopes = box.slope(box.start) * problem.penalty(psi.theta)[1]
-    curvatures = box.slope(box.start) ** 2 * problem.penalty(psi.theta)[2]
-    for name, part in problem.slices.items():
-        parts[f"the start of {name}"] = psi.theta[part]
-        parts[f"the bounds of {name}"] = np.arcsinh(
-            np.r_[box.lower[part], box.upper[part]].clip(-1e30, 1e30)
-        )
-        parts[f"the hyperprior of {name}"] = np.r_[slopes[part], curvatures[part]]
-    return parts

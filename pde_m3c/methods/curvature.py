@@ -12,7 +12,7 @@ from pde_m3c.methods.marginal import Fit, Marginal
 _INFORMATION_SOLVES = 12
 _RIDGE_FLOOR = 1e-3
 _MODEL_STEP = 1e-5
-# As a share of a posterior std, or of a unit of the box's coordinates if that is less.
+# As a share of a posterior std, or of the box's `unit` if that is less.
 _HESSIAN_STEP = 0.02
 
 
@@ -117,7 +117,7 @@ def measured_hessian(
         return hessian, downhill
     axes = np.zeros((len(point), free.sum()))
     # Triangular, so that the first axes move only the noise and the std, and refactor nothing.
-    metric = rough[np.ix_(free, free)] + np.diag(1 + 1e-10 * np.diag(rough)[free])
+    metric = (rough + np.diag(box.unit(point) ** -2.0 + 1e-10 * np.diag(rough)))[np.ix_(free, free)]
     axes[free] = solve_triangular(cholesky(metric), np.eye(len(metric)))
     gradient, base = evaluator.smooth_gradient(current)
     steps, changes = [], []

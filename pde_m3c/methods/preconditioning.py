@@ -29,8 +29,10 @@ class Preconditioners:
         self._image: tuple[Values | None, Array] = None, np.empty(0)
 
     @cached_property
-    def _coarse(self) -> CoarseModel | None:
-        return self._marginal.problem.prior.coarse_model(min(_COARSE_RANK, self._most))
+    def coarse(self) -> CoarseModel | None:
+        """The prior's coarse model, if that is what P comes from."""
+        problem, rank = self._marginal.problem, min(_COARSE_RANK, self._most)
+        return problem.prior.coarse_model(rank) if problem.preconditioner is None else None
 
     def at(self, psi: Psi, columns: int, like: Whitener | None = None) -> Whitener:
         """P at the θ of `psi`, for solving about `columns` systems, or of the rank of `like`."""
@@ -44,8 +46,8 @@ class Preconditioners:
             return factor(matrix)
         if (matrix := psi.sparse_matrix()) is not None:
             return factor(matrix)
-        if self._coarse is not None:
-            return CoarseFactor(psi, self._coarse, self._coarse_image(psi, self._coarse))
+        if self.coarse is not None:
+            return CoarseFactor(psi, self.coarse, self._coarse_image(psi, self.coarse))
         sketch = Nystrom(psi.signal, psi.noise, self._settings.seed)
         if isinstance(like, LowRank):
             return sketch.at_rank(len(like.levels))
@@ -75,7 +77,9 @@ class CoarseFactor(LowRank):
         self._psi, self._coarse, self._image = psi, coarse, image
         scale = psi.noise[:, None] ** -0.5
         values, rotation = linalg.eigh(self._covariance(psi.prior_values), driver="evd")
-        vectors, signal = _left_singular(scale * image @ (rotation * np.sqrt(values.clip(0))))
+        root = scale * image @ (rotation * np.sqrt(values.clip(0)))
+        vectors, singular, _ = linalg.svd(root, full_matrices=False, check_finite=False)
+        signal = singular**2
         # One product measures what the model leaves out, which then counts as noise.
         probe = rademacher(psi.size, 0, Stream.SKETCH, range(1))
         leading = vectors[:, : psi.size // 2]
@@ -109,9 +113,3 @@ class CoarseFactor(LowRank):
                 slope = (self._covariance(above) - self._covariance(below)) / (2 * step[entry])
                 result[entry] = column_dots(reduced, slope @ reduced) - np.sum(expected * slope)
         return result
-
-
-def _left_singular(matrix: Array) -> tuple[Array, Array]:
-    """The left singular vectors and the squared singular values."""
-    vectors, values, _ = linalg.svd(matrix, full_matrices=False, check_finite=False)
-    return vectors, values**2

@@ -36,19 +36,17 @@ class Probing(Evaluator):
     def __init__(self, marginal: Marginal, *, majorize: bool) -> None:
         super().__init__(marginal)
         self._majorize = majorize
+        self._differences_objective = marginal.settings.gradient == "fd-objective" and not majorize
         self._preconditioners = Preconditioners(marginal)
         self._built: tuple[Array, Whitener] | None = None
 
     def whitener(self, request: Request) -> Whitener:
         # A coarse model is cheap, and its control variate has to be at θ itself.
-        follows = not self._majorize or (self._built and isinstance(self._built[1], CoarseFactor))
-        anchor = request.point if follows else request.anchor
+        keeps = self._majorize and self._preconditioners.coarse is None
+        anchor = request.anchor if keeps else request.point
         if self._built is None or not np.array_equal(self._built[0], anchor):
             columns = self.marginal.settings.probes + EXACT_PROBES + len(anchor)
-            first = self._built is None
             self._built = anchor, self._preconditioners.at(self.marginal.psi(anchor), columns)
-            if first:
-                return self.whitener(request)
         return self._built[1]
 
     def __call__(self, request: Request) -> Evaluation:
@@ -66,7 +64,7 @@ class Probing(Evaluator):
         random = probes.shape[1] - exact
         weights = np.append(np.ones(exact), np.ones(random) / max(random, 1))
         logarithms = quadrature.logarithm / 2
-        if marginal.settings.gradient == "fd-objective" and not self._majorize:
+        if self._differences_objective:
             fit_gradient, traces = self._differences(fit, probes, quadrature, weights)
         else:
             fit_gradient, traces = marginal.gradients(fit, quadrature.inverse_root)
@@ -149,8 +147,9 @@ class Probing(Evaluator):
 
         def gradient(point: Array) -> Array:
             whitener = near.fit.whitener
-            if isinstance(whitener, CoarseFactor) and point is not near.fit.point:
-                whitener = self._preconditioners.at(self.marginal.psi(point), 0)
+            follows = isinstance(whitener, CoarseFactor) or self._differences_objective
+            if follows and point is not near.fit.point:
+                whitener = self._preconditioners.at(self.marginal.psi(point), 0, like=whitener)
             request = Request(point, count, point, near.fit.solution)
             return self.evaluate(request, whitener, steps).gradient
 

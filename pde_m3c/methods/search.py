@@ -18,6 +18,7 @@ _LARGEST_SHAPE_STEP = 1.0
 _LOCAL_LOG_STEP = 0.3
 _SECANTS = 8
 _MM_ITERATIONS = 2
+_SADDLE_TRIES = 3
 _MOST_REJECTIONS = 12
 
 
@@ -186,6 +187,8 @@ class Search:
                 self._accept(state, trial)
                 return "curvature"
         state.radius, state.rejections = min(length, state.radius) / 3, state.rejections + 1
+        if downhill.any() and state.rejections <= _SADDLE_TRIES:
+            state.hessian = None  # To look for the way down again, within the smaller radius.
         if state.rejections >= _MOST_REJECTIONS:
             cause = self._failure or "the gradient may be wrong (try `check`)"
             state.status = f"stalled: no step lowers F, which should fall further; {cause}"

@@ -9,7 +9,7 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.problem import Problem
-from pde_m3c.model.starts import SHORTEST_LENGTH, with_starts
+from pde_m3c.model.starts import SHORTEST_LENGTH, Starts
 
 # A positive parameter without bounds stays within this factor of its start.
 _WIDEST = 1e20
@@ -19,12 +19,12 @@ _WIDEST = 1e20
 class Box:
     """Coordinates u: log(θ / scale) for positive entries, and θ / scale for the others.
 
-    `start`, `lower` and `upper` are in those coordinates, and `limits` are the bounds on θ.
+    `start`, `lower` and `upper` are in those coordinates. The rows of `limits` bound θ itself.
     """
 
     logarithmic: np.ndarray
     scale: Array
-    limits: tuple[Array, Array]
+    limits: Array
     start: Array
     lower: Array
     upper: Array
@@ -50,6 +50,13 @@ class Box:
         moved[entry] += step
         return moved, step
 
+    def unit(self, point: Array) -> Array:
+        """A change in each entry that is large, though not absurd."""
+        width = np.where(np.isfinite(self.upper - self.lower), self.upper - self.lower, 0)
+        return np.where(
+            self.logarithmic, 1, np.max([1 + 0 * point, abs(point), width / 10], axis=0)
+        )
+
     def held(self, point: Array, gradient: Array) -> np.ndarray:
         """Which entries are on a bound that the gradient pushes them against."""
         return ((point <= self.lower) & (gradient >= 0)) | ((point >= self.upper) & (gradient <= 0))
@@ -58,16 +65,17 @@ class Box:
 def make_box(operators: Operators) -> Box:
     """The box of a problem. Missing starts cost a few products."""
     problem = operators.problem
-    table = np.empty((5, problem.size))
-    for name, parameter in with_starts(operators).items():
-        table[:, problem.slices[name]] = np.broadcast_arrays(*_entries(problem, name, parameter))
-    logarithmic, scale, limits = table[0] > 0, table[1], (table[3], table[4])
+    table, starts = np.empty((5, problem.size)), Starts(operators)
+    for name, parameter in starts.parameters.items():
+        entries = _entries(problem, name, parameter, starts.scales[name])
+        table[:, problem.slices[name]] = np.broadcast_arrays(*entries)
+    logarithmic, scale, limits = table[0] > 0, table[1], table[3:]
     points = table[2:] / scale
     points[:, logarithmic] = np.log(points[:, logarithmic])
     return Box(logarithmic, scale, limits, *points)
 
 
-def _entries(problem: Problem, name: str, parameter: Parameter) -> list[Array]:
+def _entries(problem: Problem, name: str, parameter: Parameter, scale: Array) -> list[Array]:
     """Whether in log scale; the scale, the start and the bounds."""
     assert parameter.start is not None
     start = parameter.start.ravel()
@@ -75,7 +83,7 @@ def _entries(problem: Problem, name: str, parameter: Parameter) -> list[Array]:
     # Ψ does not depend on the mean, and F is quadratic in it, whatever its sign.
     by_bounds = parameter.positive and name != "prior.mean"
     if not (problem.must_be_positive(name) or by_bounds):
-        return [np.zeros(1), parameter.scale(), start, lower, upper]
+        return [np.zeros(1), scale, start, lower, upper]
     if np.any(start <= 0):
         raise InputError(f"{name} must start above zero, not at {start.min():g}")
     lower = np.where(lower > 0, lower, start / _WIDEST)
