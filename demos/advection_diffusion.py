@@ -32,7 +32,7 @@ def transport(cells, steps, amplitude):
     sensors = [(x, y) for y in line for x in line]
     bcs = [dolfinx.fem.dirichletbc(0.0, floor, space)]
     return space, fem.advection_diffusion(
-        space, flow.velocity, 0.005, sensors, times=1.5, steps=steps, bcs=bcs
+        space, flow.velocity, 0.003, sensors, times=1.5, steps=steps, bcs=bcs
     )
 
 

@@ -61,6 +61,7 @@ class NewtonSolver:
             self._ksp.pc.setFactorSetUpSolverType()
             # Pivoting around the zero pressure block needs more room than MUMPS expects.
             self._ksp.pc.getFactorMatrix().setMumpsIcntl(14, 60)
+            self._ksp.pc.getFactorMatrix().setMumpsIcntl(7, 5)  # METIS, if MUMPS has it.
 
     def _norm(self, values: Array) -> float:
         return float(np.sqrt(sum_over(self._comm, np.array([values @ values]))[0]))

@@ -7,6 +7,8 @@ in the majorant, and the variance of its gradient is at most the Fisher informat
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from pde_m3c.model.psi import Psi
 
 EXACT_PROBES = 12
 SPARE_PROBES = 8
+_PROBES_PER_SOLVE = 2
 
 
 class Probing(Evaluator):
@@ -58,9 +61,8 @@ class Probing(Evaluator):
         """The evaluation with this preconditioner and, if given, these Lanczos steps."""
         marginal, point = self.marginal, request.point
         psi = marginal.psi(point)
-        fit = marginal.fit(point, psi, whitener, request.guess)
         probes, exact = self._probes(psi, whitener, request.probes)
-        quadrature = self._quadrature(psi, whitener, probes, steps)
+        fit, quadrature = self._sweep(request, psi, whitener, probes, steps)
         random = probes.shape[1] - exact
         weights = np.append(np.ones(exact), np.ones(random) / max(random, 1))
         logarithms = quadrature.logarithm / 2
@@ -97,44 +99,59 @@ class Probing(Evaluator):
         random = rademacher(psi.size, self.marginal.settings.seed, Stream.PROBES, range(count))
         return np.hstack([leading, random - leading @ (leading.T @ random)]), leading.shape[1]
 
-    def _quadrature(
-        self, psi: Psi, whitener: Whitener, probes: Array, steps: np.ndarray | None
-    ) -> Quadrature:
-        """The quadrature of M, with the probes ζ as its `inverse_root`."""
+    def _sweep(
+        self,
+        request: Request,
+        psi: Psi,
+        whitener: Whitener,
+        probes: Array,
+        steps: np.ndarray | None,
+    ) -> tuple[Fit, Quadrature]:
+        """The fit, and the quadrature of M with the probes ζ as its `inverse_root`.
 
-        def work(part: slice) -> Quadrature:
+        The data's solve takes the place of a few more probes, so that no group waits for it.
+        """
+        marginal, count = self.marginal, probes.shape[1]
+        _ = psi.misfit  # Made by all groups together, before one of them needs it.
+
+        def quadrature(part: slice) -> Quadrature:
             found = lanczos(
                 lambda block: whitener.whiten(psi(whitener.whiten_transpose(block))),
                 probes[:, part],
                 # A probe has norm √m, and a residual of 0.3 is well below its own noise.
                 rtol=min(0.01, 0.3 / np.sqrt(psi.size)),
-                max_steps=self.marginal.settings.max_solver_steps,
+                max_steps=marginal.settings.max_solver_steps,
                 steps=None if steps is None else steps[part],
             )
             return replace(found, inverse_root=whitener.whiten_transpose(found.inverse_root))
 
+        def work(part: slice) -> list[Any]:
+            results: list[Any] = [quadrature(part)] if part.start < count else []
+            if part.stop == count + _PROBES_PER_SOLVE:
+                fit = marginal.fit(request.point, psi, whitener, request.guess)
+                results.append((fit.solution, fit.value))
+            return results
+
         self.evaluations += 1
-        parts = psi.share(work, probes.shape[1])
-        return Quadrature(*map(np.hstack, zip(*(vars(p).values() for p in parts), strict=True)))
+        *parts, solved = chain.from_iterable(psi.share(work, count + _PROBES_PER_SOLVE))
+        joined = map(np.hstack, zip(*(vars(part).values() for part in parts), strict=True))
+        return Fit(request.point, psi, whitener, *solved), Quadrature(*joined)
 
     def _differences(
         self, fit: Fit, probes: Array, quadrature: Quadrature, weights: Array
     ) -> tuple[Array, Array]:
         """Option (b) for SAA: differences of the whole objective, probe by probe."""
 
-        def terms(here: Fit) -> Array:
-            found = self._quadrature(here.psi, here.whitener, probes, quadrature.steps)
-            return np.append(
-                (found.logarithm + here.whitener.logdet / weights.sum()) / 2, here.value
-            )
+        def terms(here: Fit, found: Quadrature) -> Array:
+            logarithms = found.logarithm + here.whitener.logdet / weights.sum()
+            return np.append(logarithms / 2, here.value)
 
         def moved_terms(point: Array) -> Array:
-            psi = self.marginal.psi(point)
+            psi, request = self.marginal.psi(point), Request(point, 0, point, fit.solution)
             whitener = self._preconditioners.at(psi, 0, like=fit.whitener)
-            return terms(self.marginal.fit(point, psi, whitener, fit.solution))
+            return terms(*self._sweep(request, psi, whitener, probes, quadrature.steps))
 
-        base = (quadrature.logarithm + fit.whitener.logdet / weights.sum()) / 2
-        rows = self.marginal.differences(fit.point, moved_terms, np.append(base, fit.value))
+        rows = self.marginal.differences(fit.point, moved_terms, terms(fit, quadrature))
         return rows[:, -1], rows[:, :-1]
 
     def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:

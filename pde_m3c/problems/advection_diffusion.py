@@ -47,7 +47,7 @@ def advection_diffusion(
     sensors: int = 15,
     forces: int = 1,
     steps: int = 15,
-    diffusivity: float = 0.005,
+    diffusivity: float = 0.003,
     plot_objective: bool = False,
     seed: int = 0,
     ranks_per_mesh: int = 1,
