@@ -28,15 +28,21 @@ def register(frames: Any, limit: float = 0.2) -> Array:
 def _match(reference: Array, frame: Array, limit: float) -> Array:
     warp, last = np.zeros(6), np.array(frame.shape[::-1])[:, None] - 1
 
-    def misfit(warp: Array, source: Array, target: Array) -> Array:
+    def misfit(warp: Array, source: Array, target: Array, weights: Array) -> Array:
         pixels = warped_pixels(frame.shape, warp)
         taken = ndimage.map_coordinates(source, pixels[::-1], order=3, mode="nearest")
-        # What comes from beyond the reference's edge is unknown, and fades out.
-        inside = np.clip(np.minimum(pixels, last - pixels) + 1, 0, 1).prod(axis=0)
-        return inside * (taken - target.ravel())
+        return weights * (taken - target.ravel())
 
     # From smooth to sharp, so that a shift of several pixels does not end in a local minimum.
     for blur in (max(frame.shape) / 12, max(frame.shape) / 30, 0.5):
-        images = tuple(ndimage.gaussian_filter(image, blur) for image in (reference, frame))
-        warp = least_squares(misfit, warp, bounds=(-limit, limit), args=images, ftol=1e-5).x
+        images = (
+            ndimage.gaussian_filter(x, max(blur, 0.5), mode="nearest") for x in (reference, frame)
+        )
+        # What comes from beyond the reference's edge is unknown. The weights are fixed within a
+        # fit, or it could lower its misfit by moving the image out of view.
+        pixels = warped_pixels(frame.shape, warp)
+        weights = np.clip(np.minimum(pixels, last - pixels) + 1, 0, 1).prod(axis=0)
+        warp = least_squares(
+            misfit, warp, bounds=(-limit, limit), args=(*images, weights), ftol=1e-5
+        ).x
     return warp
