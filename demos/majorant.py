@@ -14,16 +14,16 @@ from pde_m3c.problems.seismic import seismic
 ANCHOR = {"noise.variance": 1.0762e-4, "prior.std": 0.07, "prior.length": 0.2}
 
 
-def main(out="results/majorant.png", points=7, **size):
+def main(out="results/majorant.png", points=9, **size):
     problem = seismic(**{"size": 32} | size).problem
     majorant = m3c.majorant(problem, ANCHOR)
-    factors = np.geomspace(0.5, 2, points)
+    factors = 2 ** np.linspace(-0.5, 1.5, points)
     stds, lengths = ANCHOR["prior.std"] * factors, ANCHOR["prior.length"] * factors
     thetas = [[ANCHOR | {"prior.std": s, "prior.length": r} for r in lengths] for s in stds]
     below = np.array([[m3c.objective(problem, theta) for theta in row] for row in thetas])
     above = np.array([[majorant(theta) for theta in row] for row in thetas])
 
-    figure, middle = Figure(figsize=(13, 4), layout="constrained"), points // 2
+    figure, anchor = Figure(figsize=(13, 4), layout="constrained"), points // 4
     surface = figure.add_subplot(1, 3, 1, projection="3d")
     surface.set(xlabel="std", ylabel="length", zlabel="value", title="G lies above F")
     along_std, along_length = figure.add_subplot(1, 3, 2), figure.add_subplot(1, 3, 3)
@@ -32,8 +32,8 @@ def main(out="results/majorant.png", points=7, **size):
     along_length.sharey(along_std)
     for values, label, colour in ((below, "F", "C0"), (above, "G(θ | θₜ)", "C1")):
         surface.plot_wireframe(*np.meshgrid(stds, lengths, indexing="ij"), values, color=colour)
-        along_std.plot(stds, values[:, middle], ".-", color=colour, label=label)
-        along_length.plot(lengths, values[middle], ".-", color=colour)
+        along_std.plot(stds, values[:, anchor], ".-", color=colour, label=label)
+        along_length.plot(lengths, values[anchor], ".-", color=colour)
     surface.locator_params(nbins=4)
     surface.set_box_aspect(None, zoom=0.85)
     along_std.legend()

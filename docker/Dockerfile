@@ -22,6 +22,6 @@ ENV PATH=/opt/pde-m3c/.venv/bin:/usr/local/bin:/usr/bin:/bin \
     MPLCONFIGDIR=/tmp/cache/matplotlib \
     PYTEST_ADDOPTS="-p no:cacheprovider"
 USER m3c
+# Mount a problem folder here.
 WORKDIR /data
-VOLUME /data
 CMD ["mpirun", "-n", "2", "pde-m3c", "demo", "advection-diffusion"]

@@ -63,10 +63,10 @@ def test_super_resolution():
 
 def test_majorant(tmp_path):
     below, above = demo("majorant")["main"](
-        tmp_path / "m.png", points=3, size=12, sources=8, receivers=9
+        tmp_path / "m.png", points=5, size=12, sources=8, receivers=9
     )
     gap = (above - below).ravel()
-    assert gap[4] == pytest.approx(0, abs=1e-8) and np.delete(gap, 4).min() > 0
+    assert gap[6] == pytest.approx(0, abs=1e-8) and np.delete(gap, 6).min() > 0
     assert (tmp_path / "m.png").stat().st_size > 10_000
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import batched
 from pathlib import Path
 from typing import Any
 
@@ -55,17 +56,18 @@ def draw_summary(path: Path, result: Result, layout: Layout, extras: Extras) -> 
             _field(next(cells), panel, panel.layout or layout, (same.min(), same.max()))
         for plot in plots:
             plot(next(cells))
-        figure.suptitle(_headline(result))
+        figure.suptitle(_headline(result, columns))
         figure.savefig(path, dpi=110)
 
 
-def _headline(result: Result) -> str:
+def _headline(result: Result, per_line: int) -> str:
     scalars = [
         f"{name} = {value:.4g} ± {result.theta_std[name]:.2g}"
         for name, value in result.theta.items()
         if np.ndim(value) == 0
     ]
-    return f"{result.method}: {result.status.split(':')[0]}\n" + ",  ".join(scalars[:4])
+    lines = map(",  ".join, batched(scalars[: 2 * per_line], per_line))
+    return "\n".join([f"{result.method}: {result.status.split(':')[0]}", *lines])
 
 
 def _field(axes: Any, panel: Panel, layout: Layout, limits: tuple[float, float]) -> None:
