@@ -21,6 +21,7 @@ from pde_m3c.io.plots import Extras, Panel, draw_summary
 from pde_m3c.io.results import RESULT, Fields, read_record, write_result
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.launch import join
+from pde_m3c.linalg.memory import require_memory
 from pde_m3c.linalg.team import from_root, is_root, on_root
 from pde_m3c.methods.conditional import Conditional
 from pde_m3c.methods.driver import choose_method, drive, make_search
@@ -93,6 +94,10 @@ class Run:
         settings, self._reason = choose_method(problem, settings)
         if settings.method == "exact":
             require_dense(len(problem.data))
+        else:
+            require_memory(
+                80.0 * len(problem.data) * settings.probes, f"{settings.probes:,} probes"
+            )
         operators = Operators(problem)
         declared, record = signatures.declared(problem), settings.record()
         if earlier is not None:

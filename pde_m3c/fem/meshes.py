@@ -32,7 +32,7 @@ class TaggedMesh:
         tags = [
             self.names.get(group, group) if isinstance(group, str) else group for group in groups
         ]
-        if unknown := [tag for tag in tags if tag not in self._groups]:
+        if unknown := [tag for tag in tags if tag not in list(self._groups)]:
             known = [*self.names, *self._groups] or "none"
             raise InputError(f"the mesh has no boundary group {unknown[0]!r}; it has {known}")
         found = [self._groups[int(tag)] for tag in tags]

@@ -13,7 +13,7 @@ from pde_m3c.fem.sensors import Points
 from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.fem.steps import LinearStep
 from pde_m3c.linalg.arrays import Array, real_vector, whole_number
-from pde_m3c.linalg.memory import block_width
+from pde_m3c.linalg.memory import block_width, require_memory
 from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.forward import ForwardModel
 from pde_m3c.model.parameter import Parameter
@@ -185,6 +185,7 @@ class TransientModel(_PDEModel):
         solver: str = "auto",
     ) -> None:
         times, self._steps = observation_times(times), whole_number(steps, "steps")
+        require_memory(16.0 * len(times) * steps, f"{steps:,} time steps")
         for form, rank, name in ((mass, 2, "mass"), (operator, 2, "operator"), (load, 1, "load")):
             if form is not None:
                 require_form(form, rank, name)

@@ -18,6 +18,7 @@ from pde_m3c.linalg.team import sum_over
 
 # A factorization costs about as much as this many GMRES iterations.
 _STALE_ITERATIONS = 12
+_EXTERNAL_LIBRARY = 76  # PETSC_ERR_LIB
 _OPTIONS = {
     "snes_max_it": 15,
     "snes_lag_preconditioner": -2,  # Once; after that, `_refactor` decides.
@@ -41,17 +42,21 @@ class NewtonSolver:
         self._residual = compile_form(residual)
         self._derivative = compile_form(ufl.derivative(residual, state))
         self._jacobian = petsc.create_matrix(self._derivative)
-        self._x, self._work = self._jacobian.createVecs()
-        self.rows = self._x.getLocalSize()
+        self.rows = self._jacobian.getLocalSize()[0]
         self._fixed = np.concatenate(
             [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)]
         )
         for condition in bcs:
             condition.set(state.x.array)
-        self._load, self._stale = np.zeros(self.rows), True
+        self._load, self._prefix = np.zeros(self.rows), prefix
         self._size = self._norm(self._misfit())
+        self._create()
+
+    def _create(self) -> None:
+        self._stale = True
+        self._x, self._work = self._jacobian.createVecs()
         self._snes = PETSc.SNES().create(self._comm)
-        self._snes.setOptionsPrefix(prefix)
+        self._snes.setOptionsPrefix(self._prefix)
         self._snes.setFunction(self._evaluate, self._work)
         self._snes.setJacobian(self._linearize, self._jacobian)
         self._ksp = self._snes.getKSP()
@@ -79,7 +84,7 @@ class NewtonSolver:
         self._take(x)
         result.array[:] = self._misfit()
 
-    def _linearize(self, _: Any, x: Any, *matrices: Any) -> None:
+    def _linearize(self, _: Any, x: Any, *_matrices: Any) -> None:
         self._take(x)
         self._jacobian.zeroEntries()
         petsc.assemble_matrix(self._jacobian, self._derivative, bcs=self._bcs)
@@ -100,7 +105,13 @@ class NewtonSolver:
         self._x.array[:] = self._state.x.array[: self.rows]
         self._snes.setTolerances(atol=1e-11 * (self._size + self._norm(load)) + 1e-300)
         self._ksp.setTolerances(rtol=1e-4)
-        self._snes.solve(None, self._x)
+        try:
+            self._snes.solve(None, self._x)
+        except PETSc.Error as error:
+            if error.ierr != _EXTERNAL_LIBRARY:
+                raise
+            self._create()  # The error has left the old vectors locked.
+            return "the Jacobian cannot be factored"
         self._take(self._x)
         if self._snes.getConvergedReason() > 0:
             return ""

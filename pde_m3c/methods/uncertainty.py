@@ -87,10 +87,10 @@ class Laplace:
 
     def _ridge(self, i: int, j: int, labels: list[str]) -> str:
         start = f"The data fix only a combination of {labels[i]} and {labels[j]}"
-        if not self._box.logarithmic[[i, j]].all():
-            return f"{start}: their correlation is {self.correlation[i, j]:.3f}."
         covariance = self._covariance[np.ix_([i, j], [i, j])]
         powers = np.linalg.eigh(covariance)[1][:, 0]
+        if not self._box.logarithmic[[i, j]].all() or np.abs(powers).min() < 0.1:
+            return f"{start}: their correlation is {self.correlation[i, j]:.3f}."
         powers = np.round(powers * np.sign(powers[0]) / np.abs(powers).min(), 1)
         first, second = (
             labels[k] + (f"^{abs(power):g}" if abs(power) != 1 else "")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.linalg.arrays import Array, real_array, real_vector
+from pde_m3c.linalg.arrays import Array, real_array, real_vector, whole_number
 from pde_m3c.model.parameter import Parameter, Value, Values, parameters_among, positive_setting
 from pde_m3c.model.space import Space
 
@@ -106,9 +106,9 @@ class White(Prior):
 
     def __init__(self, unknowns: int | Space = 0, *, std: Any, mean: Any = 0.0) -> None:
         self._mean = mean
-        known = isinstance(unknowns, Space) or unknowns > 0
-        space = unknowns if isinstance(unknowns, Space) else Space(unknowns)
-        super().__init__(space, mean if known else 0.0, std)
+        if not isinstance(unknowns, Space):
+            unknowns = Space(whole_number(unknowns, "the number of unknowns", 0))
+        super().__init__(unknowns, mean if unknowns.size else 0.0, std)
 
     def on(self, space: Space) -> "White":
         """The same prior on `space`."""

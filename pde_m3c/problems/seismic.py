@@ -8,6 +8,7 @@ from pde_m3c.grid.lattice import Grid
 from pde_m3c.grid.matern import GridMatern
 from pde_m3c.grid.sampling import ray_matrix
 from pde_m3c.linalg.arrays import Array, whole_number
+from pde_m3c.linalg.memory import require_memory
 from pde_m3c.linalg.team import mesh_comm
 from pde_m3c.model.hyperpriors import Exponential
 from pde_m3c.model.noise import Noise
@@ -53,6 +54,7 @@ def seismic(
     """The paper's problem on `size` × `size` unknowns, with 2% noise."""
     size = whole_number(size, "the size", 2)
     pixels = Grid((size, size), spacing=1 / size, origin=0.5 / size)
+    require_memory(60.0 * size * sources * receivers, f"{sources * receivers:,} rays")
     ends = survey(whole_number(sources, "sources"), whole_number(receivers, "receivers", 2))
     forward: Any = ray_matrix(pixels, *ends)
     truth = phantom(pixels.coordinates)
