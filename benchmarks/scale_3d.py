@@ -78,7 +78,7 @@ def main(*sizes):
         "Ψ column (s)",
         "error",
     )
-    for cells in map(int, sizes or (28, 42, 63)):
+    for cells in map(int, sizes or (28, 63)):
         run = measure(invert, ranks=2, cells=cells, clean=clean)
         figures = [
             run[key] for key in ("status", "evaluations", "with_q", "seconds", "std", "wall")
