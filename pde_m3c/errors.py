@@ -1,4 +1,4 @@
-"""The two ways in which the package fails."""
+"""The ways in which the package fails, or objects."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A solve failed at the current θ. At a trial θ the optimizer shortens its step."""
+
+
+class InputWarning(UserWarning):
+    """Something the user gave is used, but not in the way that they may expect."""

@@ -21,12 +21,23 @@ def compile_form(form: Any) -> Any:
     """
     cache = dolfinx.jit.get_options()["cache_dir"] / "pde_m3c"
     mesh = ufl.domain.extract_domains(form)[0].ufl_cargo()
+    _require_ghosts(form, mesh)
     with ExitStack() as stack:
         if mesh.comm.rank == 0 and _locked(cache, stack):
             for source in cache.glob("*.c"):
                 if not source.with_suffix(".c.cached").exists():
                     source.unlink(missing_ok=True)
         return dolfinx.fem.form(form, jit_options={"cache_dir": cache, "timeout": _WAIT_SECONDS})
+
+
+def _require_ghosts(form: Any, mesh: Any) -> None:
+    if mesh.comm.size > 1 and form.integrals_by_type("interior_facet"):
+        ghosts = mesh.topology.index_map(mesh.topology.dim).num_ghosts
+        if not mesh.comm.allreduce(ghosts):
+            raise InputError(
+                "a form with dS needs ghost cells on a split mesh; create the mesh with "
+                "GhostMode.shared_facet, as read_mesh does"
+            )
 
 
 def _locked(cache: Path, stack: ExitStack) -> bool:

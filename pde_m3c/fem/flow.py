@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from warnings import warn
 
 from mpi4py import MPI
 
@@ -12,7 +13,8 @@ import dolfinx
 import numpy as np
 import ufl
 
-from pde_m3c.errors import InputError, SolveError
+from pde_m3c.errors import InputError, InputWarning, SolveError
+from pde_m3c.fem.cells import corners
 from pde_m3c.fem.compiling import compile_form
 from pde_m3c.fem.forms import SolvedField
 from pde_m3c.fem.matrices import assemble_vector
@@ -62,45 +64,60 @@ class NavierStokes:
         walls: Walls | None = None,
     ) -> None:
         dimension = mesh.geometry.dim
-        self._amplitude = (
-            amplitude
-            if isinstance(amplitude, Parameter)
-            else real_array(amplitude, "the amplitude")
-        )
-        centres = real_points(centres, dimension, "the centres") if np.size(centres) else ()
-        if self._amplitude.size != len(centres):
-            raise InputError(
-                f"{len(centres)} centre(s) of force, but {self._amplitude.size} amplitude(s)"
-            )
         if isinstance(amplitude, Parameter) and amplitude.start is None:
             raise InputError("forward.amplitude needs a start")
+        self._given = real_array(getattr(amplitude, "start", amplitude), "the amplitude")
+        centres = real_points(centres, dimension, "the centres") if np.size(centres) else ()
+        if self._given.size != len(centres):
+            raise InputError(
+                f"{len(centres)} centre(s) of force, but {self._given.size} amplitude(s)"
+            )
         self.parameters = parameters_among({"amplitude": amplitude})
 
         velocities = basix.ufl.element("Lagrange", mesh.basix_cell(), 2, shape=(dimension,))
         pressures = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
         space = dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element([velocities, pressures]))
-        self.state = SolvedField(space)
-        self.state.solver = self
-        self.velocity, pressure = ufl.split(self.state)
+        self._state = SolvedField(space)
+        self._state.solver = self
+        self.velocity, pressure = ufl.split(self._state)
         v, (w, q), dx = self.velocity, ufl.TestFunctions(space), ufl.dx(degree=5)
-        nu = dolfinx.fem.Constant(mesh, positive_number(viscosity, "the viscosity"))
+        viscosity = positive_number(viscosity, "the viscosity")
+        radius, side = positive_number(radius, "the radius"), np.ptp(corners(mesh), axis=0).max()
+        nu = dolfinx.fem.Constant(mesh, viscosity)
         self._inertia = dolfinx.fem.Constant(mesh, 1.0)
+        # Gives the two equations one unit, so that neither is lost in the norm of the residual.
+        weight = dolfinx.fem.Constant(mesh, viscosity / side)
         residual = (
             nu * ufl.inner(ufl.grad(v), ufl.grad(w))
             + self._inertia * ufl.dot(ufl.grad(v) * v, w)
             - pressure * ufl.div(w)
-            - q * ufl.div(v)
+            - weight * q * ufl.div(v)
         ) * dx
+        if walls is None:
+            walls = _lid(mesh, forced=bool(len(centres)))
         bcs = [_walls(space, walls), _pressure_level(space)]
-        self._newton = NewtonSolver(residual, self.state, bcs, "m3c_flow_")
-        self._forces = _forces(w, centres, positive_number(radius, "the radius"), self._newton.rows)
-        self._rest = _Flow(np.zeros(1 + len(centres)), self.state.x.array.copy())
+        # A typical speed: that of the walls, or what the forces give against viscosity alone.
+        speed = mesh.comm.allreduce(np.abs(bcs[0].g.x.array).max(initial=0), MPI.MAX)
+        speed = speed or np.abs(self._given).max(initial=0) * min(radius, side) ** 2 / viscosity
+        speed = speed or viscosity / side
+        units = np.full(len(self._state.x.array), speed)
+        units[space.sub(1).dofmap.list] *= viscosity / side
+        force = viscosity * speed * side ** (dimension - 2)
+        self._newton = NewtonSolver(residual, self._state, bcs, "m3c_flow_", units, force)
+        self._forces = _forces(w, centres, radius, self._newton.rows)
+        self._rest = _Flow(np.zeros(1 + len(centres)), self._state.x.array.copy())
         self._recent: deque[_Flow] = deque(maxlen=4)
+
+    @property
+    def state(self) -> SolvedField:
+        """The velocity and the pressure as one Function, at the amplitudes last solved for."""
+        if not self._recent:
+            self.solve()
+        return self._state
 
     def solve(self, values: Values | None = None) -> None:
         """Bring `state` to these amplitudes, or to those it was given, from the nearest known."""
-        given = self._amplitude.start if isinstance(self._amplitude, Parameter) else self._amplitude
-        target = np.append(1.0, values["amplitude"] if values and self.parameters else given)  # type: ignore[arg-type]
+        target = np.append(1.0, values["amplitude"] if values and self.parameters else self._given)
         flow = min(
             self._recent, key=lambda f: np.abs(f.controls - target).sum(), default=self._rest
         )
@@ -109,7 +126,7 @@ class NavierStokes:
         else:
             flow = self._continue(flow, target)
         self._recent.append(flow)
-        self.state.x.array[:] = flow.state
+        self._state.x.array[:] = flow.state
 
     def _continue(self, flow: _Flow, target: Array) -> _Flow:
         """Newton's method in stages along the line to `target`, shorter after each failure."""
@@ -117,12 +134,12 @@ class NavierStokes:
         for _ in range(_MOST_STAGES):
             reach = min(done + stage, 1.0)
             controls = target if reach == 1 else origin + reach * (target - origin)
-            self.state.x.array[:] = flow.state
+            self._state.x.array[:] = flow.state
             if flow.tangents is not None:
-                self.state.x.array[:] += (controls - flow.controls)[1:] @ np.array(flow.tangents)
+                self._state.x.array[:] += (controls - flow.controls)[1:] @ np.array(flow.tangents)
             self._inertia.value = controls[0]
             if not (failure := self._newton.solve(self._forces @ controls[1:])):
-                flow = _Flow(controls, self.state.x.array.copy())
+                flow = _Flow(controls, self._state.x.array.copy())
                 if reach == 1:
                     return flow
                 done, stage = reach, 1.5 * stage
@@ -140,7 +157,7 @@ class NavierStokes:
         """∂state/∂amplitude at the last solution, from one linear solve for each force."""
         flow = self._recent[-1]
         if flow.tangents is None:
-            self.state.x.array[:], self._inertia.value = flow.state, 1.0
+            self._state.x.array[:], self._inertia.value = flow.state, 1.0
             flow.tangents = self._newton.responses(self._forces)
         return flow.tangents
 
@@ -162,14 +179,16 @@ def _forces(test: Any, centres: Any, radius: float, rows: int) -> Array:
     return loads
 
 
-def _walls(space: Any, moving: Walls | None) -> Any:
+def _walls(space: Any, moving: Walls) -> Any:
     mesh, dimension = space.mesh, space.mesh.geometry.dim
     velocities = space.sub(0).collapse()[0]
     mesh.topology.create_connectivity(dimension - 1, dimension)
     resting = boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     value = dolfinx.fem.Function(velocities)
     nodal = value.x.array.reshape(-1, dimension)
-    for facets, velocity in [_lid(mesh)] if moving is None else moving:
+    for number, (facets, velocity) in enumerate(moving, 1):
+        if not mesh.comm.allreduce(len(facets)):
+            raise InputError(f"moving wall {number} of the flow has no facets")
         nodes = dolfinx.fem.locate_dofs_topological(velocities, dimension - 1, facets)
         if callable(velocity):
             nodal[nodes] = np.transpose(velocity(velocities.tabulate_dof_coordinates()[nodes].T))
@@ -189,23 +208,32 @@ def _walls(space: Any, moving: Walls | None) -> Any:
     return dolfinx.fem.dirichletbc(value, dofs, space.sub(0))
 
 
-def _lid(mesh: Any) -> tuple[Any, Array]:
+def _lid(mesh: Any, forced: bool) -> Walls:
     up = mesh.geometry.dim - 1
-    heights = mesh.geometry.x[:, up]
-    top = mesh.comm.allreduce(heights.max(initial=-np.inf), MPI.MAX)
-    slack = 1e-8 * (top - mesh.comm.allreduce(heights.min(initial=np.inf), MPI.MIN))
+    bottom, top = corners(mesh)[:, up]
+    slack = 1e-8 * (top - bottom) + 8 * np.spacing(abs(top))
     facets = dolfinx.mesh.locate_entities_boundary(mesh, up, lambda x: x[up] > top - slack)
-    return facets, np.eye(up + 1)[0]
+    if mesh.comm.allreduce(len(facets)):
+        return [(facets, np.eye(up + 1)[0])]
+    missing = "the mesh has no flat top to serve as a lid"
+    if not forced:
+        raise InputError(f"{missing}, so nothing drives the flow; give `walls` or a force")
+    warn(f"{missing}, so all walls are at rest; say so with walls=[]", InputWarning, stacklevel=3)
+    return []
 
 
 def _pressure_level(space: Any) -> Any:
     """p = 0 at the vertex that comes first by its coordinates, on any partition."""
     mesh, pressures = space.mesh, space.sub(1).collapse()[0]
-    points = pressures.tabulate_dof_coordinates()
+    low, high = corners(mesh)
+
+    def rounded(points: Array) -> Array:
+        return ((points[:, : len(low)] - low) / (high - low)).round(7)
+
+    points = rounded(pressures.tabulate_dof_coordinates())
     first = points[np.lexsort(points.T[::-1])[:1]].tolist()
     corner = np.array(min(point for some in mesh.comm.allgather(first) for point in some))
-    reach = 1e-8 * mesh.comm.allreduce(np.abs(points - corner).max(initial=0), MPI.MAX)
     dofs = dolfinx.fem.locate_dofs_geometrical(
-        (space.sub(1), pressures), lambda x: np.abs(x.T - corner).max(axis=1) <= reach
+        (space.sub(1), pressures), lambda x: (rounded(x.T) == corner).all(axis=1)
     )
     return dolfinx.fem.dirichletbc(dolfinx.fem.Function(pressures), dofs, space.sub(1))

@@ -2,21 +2,30 @@
 
 from collections.abc import Iterator
 from typing import Any, Protocol
+from weakref import WeakValueDictionary
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from pde_m3c.errors import InputError
 from pde_m3c.fem.compiling import compile_form
+from pde_m3c.fem.quadrature import with_fixed_quadrature
 from pde_m3c.linalg.arrays import Array, real_array
 from pde_m3c.model.parameter import Parameter, Values
 
 
 class _Unknown(dolfinx.fem.Constant):
+    # By the C++ object, which is all that a Dirichlet condition keeps of a Constant.
+    alive: "WeakValueDictionary[int, _Unknown]" = WeakValueDictionary()
+
     def __init__(self, mesh: Any, name: str, parameter: Parameter) -> None:
         super().__init__(mesh, np.array(parameter.start, dtype=float))
         self.label, self.parameter = name, parameter
+        self.alive[id(self._cpp_object)] = self
 
 
 def constant(mesh: Any, name: str, value: Any) -> Any:
@@ -45,6 +54,28 @@ class SolvedField(dolfinx.fem.Function):
 
     solver: FieldSolver
 
+    def sub(self, i: int) -> "_Part":
+        """A view of one part, which in a form stands for that part of the solved field."""
+        return _Part(self, i, ufl.split(self)[i])
+
+
+class _Part(dolfinx.fem.Function):
+    def __init__(self, whole: Any, index: int, expression: Any) -> None:
+        super().__init__(whole.function_space.sub(index), whole.x, name=f"{whole!s}_{index}")
+        self.expression = expression
+
+    def sub(self, i: int) -> "_Part":
+        return _Part(self, i, self.expression[i])
+
+
+def refuse_parameter(condition: Any) -> None:
+    """Refuse a Dirichlet condition whose value is to be estimated."""
+    if (unknown := _Unknown.alive.get(id(condition.g))) is not None:
+        raise InputError(
+            f"forward.{unknown.label} is a Dirichlet value, which cannot be estimated; impose it "
+            "by a Robin term, penalty * (u - value) * v * ds"
+        )
+
 
 def add_parameters(known: dict[str, Parameter], more: dict[str, Parameter]) -> None:
     """Add `more` to `known`, refusing one name for two things."""
@@ -53,22 +84,42 @@ def add_parameters(known: dict[str, Parameter], more: dict[str, Parameter]) -> N
             raise InputError(f"two different parameters are both called forward.{name}")
 
 
-def require_form(form: Any, rank: int, name: str) -> None:
+def _require_form(form: Any, rank: int, name: str) -> None:
     """Refuse what is not a linear (`rank` 1) or bilinear (2) form."""
     if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
         kind = ("linear form in a test", "bilinear form in a trial and a test")[rank - 1]
         raise InputError(f"`{name}` must be a UFL {kind} function")
 
 
+def settled_forms(**forms: tuple[Any, int]) -> list[Any]:
+    """A model's forms, each given with its rank, checked and ready to be combined.
+
+    A linear form may be None.
+    """
+    checked = []
+    for name, (form, rank) in forms.items():
+        if form is not None or rank == 2:
+            _require_form(form, rank, name)
+            parts = {f: f.expression for f in form.coefficients() if isinstance(f, _Part)}
+            form = ufl.replace(form, parts) if parts else form
+        checked.append(form)
+    return with_fixed_quadrature(*checked)
+
+
 class ParametricForm:
     """A form with the parameters that it depends on, directly or through a solved field."""
 
-    def __init__(self, form: Any, rank: int, name: str) -> None:
-        require_form(form, rank, name)
+    def __init__(self, form: Any) -> None:
         self._form, self.compiled = form, compile_form(form)
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self._unknowns = [item for item in form.constants() if isinstance(item, _Unknown)]
         self._fields = [item for item in form.coefficients() if isinstance(item, SolvedField)]
+        self._given = [
+            item
+            for item in (*form.constants(), *form.coefficients())
+            if not isinstance(item, _Unknown | SolvedField)
+        ]
+        self._seen: list[Array] = []
         self._derivatives: dict[str, tuple[Any, Any]] = {}
         self.parameters: dict[str, Parameter] = {}
         for unknown in self._unknowns:
@@ -79,6 +130,28 @@ class ParametricForm:
     def own(self, values: Values) -> Values:
         """Those of the `values` that this form depends on."""
         return {name: values[name] for name in self.parameters}
+
+    def coefficients_changed(self) -> bool:
+        """Whether the user has changed a Constant or a Function since the last call."""
+        if not self._given:
+            return False
+        now = [item.x.array if hasattr(item, "x") else item.value for item in self._given]
+        changed = not self._seen or not all(map(np.array_equal, now, self._seen))
+        if changed:
+            self._seen = [np.array(values) for values in now]
+        return self.spaces[0].mesh.comm.allreduce(changed, MPI.LOR)
+
+    def switches(self) -> list[str]:
+        """The parameters that a condition depends on."""
+        inside = {
+            terminal
+            for integral in self._form.integrals()
+            for node in unique_pre_traversal(integral.integrand())
+            if isinstance(node, ufl.classes.Condition)
+            for terminal in traverse_unique_terminals(node)
+        }
+        names = {item.label for item in self._unknowns if item in inside}
+        return sorted(names.union(*(f.solver.parameters for f in self._fields if f in inside)))
 
     def set(self, values: Values) -> None:
         """Put `values` into the constants and fields, ready for assembly."""

@@ -45,8 +45,14 @@ def from_arrays(data: Any, comm: Any) -> TaggedMesh:
     element = basix.ufl.element("Lagrange", name, 1, shape=(data.points.shape[1],))
     mine = slice(None if comm.rank == 0 else 0)
     cells = data.cells[mine][:, CORNER_ORDER.get(data.cell_type, slice(None))]
+    # With ghost cells, which integrals over interior facets need.
+    split = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     mesh = dolfinx.mesh.create_mesh(
-        comm, np.ascontiguousarray(cells), ufl.Mesh(element), data.points[mine]
+        comm,
+        np.ascontiguousarray(cells),
+        ufl.Mesh(element),
+        data.points[mine],
+        split if comm.size > 1 else None,
     )
     dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension - 1, dimension)

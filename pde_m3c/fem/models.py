@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.fem.forms import constant, require_form
+from pde_m3c.fem.forms import constant, settled_forms
 from pde_m3c.fem.sensors import Points
 from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.fem.steps import LinearStep
@@ -139,9 +139,10 @@ class SteadyModel(_PDEModel):
         load: Any = None,
         solver: str = "auto",
     ) -> None:
-        step = LinearStep(
-            operator, source, load, bcs, ("operator", "source"), solver, "m3c_steady_"
+        operator, source, load = settled_forms(
+            operator=(operator, 2), source=(source, 2), load=(load, 1)
         )
+        step = LinearStep(operator, source, load, bcs, solver, "m3c_steady_")
         super().__init__(step, sensors, readings=1)
 
     def _observe(self, x: Array, loaded: bool) -> Array:
@@ -186,9 +187,7 @@ class TransientModel(_PDEModel):
     ) -> None:
         times, self._steps = observation_times(times), whole_number(steps, "steps")
         require_memory(16.0 * len(times) * steps, f"{steps:,} time steps")
-        for form, rank, name in ((mass, 2, "mass"), (operator, 2, "operator"), (load, 1, "load")):
-            if form is not None:
-                require_form(form, rank, name)
+        mass, operator, load = settled_forms(mass=(mass, 2), operator=(operator, 2), load=(load, 1))
         if mass.arguments() != operator.arguments():
             raise InputError("`mass` and `operator` must be on one space")
         # A Constant, so that another step length needs no new compilation.
@@ -196,7 +195,7 @@ class TransientModel(_PDEModel):
             mass.arguments()[0].ufl_function_space().mesh, "", _GAMMA * times.max() / steps
         )
         left, load = mass + stage * operator, None if load is None else stage * load
-        step = LinearStep(left, mass, load, bcs, ("operator", "mass"), solver, "m3c_transient_")
+        step = LinearStep(left, mass, load, bcs, solver, "m3c_transient_")
         super().__init__(step, sensors, readings=len(times))
         self._states_kept = 2 * steps
         # The share of the state after each step in each reading.

@@ -35,14 +35,21 @@ _OPTIONS = {
 
 
 class NewtonSolver:
-    """Solves residual(state) = load in place. It puts the boundary values into `state`."""
+    """Solves residual(state) = load in place. It puts the boundary values into `state`.
 
-    def __init__(self, residual: Any, state: Any, bcs: list[Any], prefix: str) -> None:
+    SNES and MUMPS see the problem without units: `units` has a typical size for each entry of
+    the state's array, and `force` one for the residual.
+    """
+
+    def __init__(
+        self, residual: Any, state: Any, bcs: list[Any], prefix: str, units: Array, force: float
+    ) -> None:
         self._state, self._bcs, self._comm = state, bcs, state.function_space.mesh.comm
         self._residual = compile_form(residual)
         self._derivative = compile_form(ufl.derivative(residual, state))
         self._jacobian = petsc.create_matrix(self._derivative)
         self.rows = self._jacobian.getLocalSize()[0]
+        self._units, self._force = units[: self.rows], force
         self._fixed = np.concatenate(
             [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)]
         )
@@ -72,13 +79,13 @@ class NewtonSolver:
         return float(np.sqrt(sum_over(self._comm, np.array([values @ values]))[0]))
 
     def _take(self, x: Any) -> None:
-        self._state.x.array[: self.rows] = x.array_r
+        self._state.x.array[: self.rows] = self._units * x.array_r
         self._state.x.scatter_forward()
 
     def _misfit(self) -> Array:
         misfit = assemble_vector(self._residual) - self._load
         misfit[self._fixed] = 0
-        return misfit
+        return misfit / self._force
 
     def _evaluate(self, _: Any, x: Any, result: Any) -> None:
         self._take(x)
@@ -89,6 +96,11 @@ class NewtonSolver:
         self._jacobian.zeroEntries()
         petsc.assemble_matrix(self._jacobian, self._derivative, bcs=self._bcs)
         self._jacobian.assemble()
+        columns = self._jacobian.createVecRight()
+        columns.array[:] = self._units / self._force
+        columns.array[self._fixed] = 1
+        self._jacobian.diagonalScale(R=columns)
+        columns.destroy()
         if self._stale or self._ksp.getIterationNumber() > _STALE_ITERATIONS:
             self._refactor()
 
@@ -102,8 +114,9 @@ class NewtonSolver:
     def solve(self, load: Array) -> str:
         """Iterate from the current state. Returns PETSc's reason if that fails, and "" if not."""
         self._load = load
-        self._x.array[:] = self._state.x.array[: self.rows]
-        self._snes.setTolerances(atol=1e-11 * (self._size + self._norm(load)) + 1e-300)
+        self._x.array[:] = self._state.x.array[: self.rows] / self._units
+        size = self._size + self._norm(load / self._force)
+        self._snes.setTolerances(atol=1e-11 * size + 1e-300)
         self._ksp.setTolerances(rtol=1e-4)
         try:
             self._snes.solve(None, self._x)
@@ -120,12 +133,12 @@ class NewtonSolver:
 
     def responses(self, loads: Array) -> list[Array]:
         """The derivative of the current state's array along each column of `loads`."""
-        self._x.array[:] = self._state.x.array[: self.rows]
+        self._x.array[:] = self._state.x.array[: self.rows] / self._units
         self._linearize(None, self._x)
         self._ksp.setTolerances(rtol=1e-10)
         response, responses = dolfinx.fem.Function(self._state.function_space), []
         for load in loads.T:
-            self._work.array[:] = load
+            self._work.array[:] = load / self._force
             self._work.array[self._fixed] = 0
             self._ksp.solve(self._work, self._x)
             if self._ksp.getConvergedReason() < 0:
@@ -135,7 +148,7 @@ class NewtonSolver:
                 raise SolveError(
                     f"the flow's Jacobian cannot be solved with: {reason_name(self._ksp)}"
                 )
-            response.x.array[: self.rows] = self._x.array_r
+            response.x.array[: self.rows] = self._units * self._x.array_r
             response.x.scatter_forward()
             responses.append(response.x.array.copy())
         return responses

@@ -6,9 +6,12 @@ import dolfinx
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from scipy import sparse
 
+from pde_m3c.fem.cells import Cells
 from pde_m3c.fem.compiling import compile_form
 from pde_m3c.fem.matrices import Matrix
+from pde_m3c.fem.quadrature import with_fixed_quadrature
 from pde_m3c.fem.rational import partial_fractions, shifts
 from pde_m3c.fem.solvers import Solver, choose_kind
 from pde_m3c.fem.spaces import MeshSpace
@@ -55,10 +58,13 @@ class Resolvents:
         # Lumped like the mass, where the nodes are the vertices.
         linear = space.dolfinx.ufl_element().degree == 1 and space.dimension > 1
         along_walls = ufl.ds(scheme="vertex", degree=1) if linear else ufl.ds(degree=4)
-        form = ufl.dot(du, dv) * ufl.dx + wall * along_walls
+        # Gauss points hardly feel a checkerboard on squares and cubes, which would then be noise.
+        boxes = linear and not mesh.ufl_cell().is_simplex and not Cells(mesh).has_flat_corner()
+        inside = ufl.dx(scheme="GLL", degree=1) if boxes else ufl.dx
+        form = ufl.dot(du, dv) * inside + wall * along_walls
+        (form,) = with_fixed_quadrature(form)
         self._form, self._slope_form = map(compile_form, (form, ufl.diff(form, distance)))
         self.mass = _lumped_mass(space, compile_form(u * v * ufl.dx))
-        self.volume = float(sum_over(space.comm, self.mass.sum(axis=0))[0])
         self._solvers = [
             Solver(
                 space, self._kind, f"m3c_prior_{k}_" if k else "m3c_prior_", "the prior's matrix"
@@ -72,10 +78,22 @@ class Resolvents:
 
     def set_ranges(self, ranges: Array) -> None:
         """Change the ranges. Each shifted matrix is factored when it is next needed."""
+        if self._stiffness is not None and np.array_equal(self._ranges.value, ranges):
+            return
         for old in filter(None, [self._stiffness, *self._slopes]):
             old.destroy()
         self._ranges.value = ranges
         self._stiffness, self._slopes, self._current = Matrix(self._form), [], set()
+
+    def whole_stiffness(self, ranges: Array) -> Any:
+        """L − M at any ranges, as one SciPy matrix on every rank. Its pattern never changes."""
+        kept, self._ranges.value = self._ranges.value.copy(), ranges
+        matrix = Matrix(self._form)
+        self._ranges.value = kept
+        shape = (self._space.rows, self._space.size)
+        mine = sparse.csr_array(matrix.petsc.getValuesCSR()[::-1], shape=shape)
+        matrix.destroy()
+        return sparse.vstack(self._space.comm.allgather(mine), format="csr")
 
     def _solver(self, index: int) -> Solver:
         if index not in self._current:
@@ -85,7 +103,7 @@ class Resolvents:
             diagonal.array[:] = (1 + self._shifts[index]) * self.mass[:, 0]
             matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             diagonal.destroy()
-            self._solvers[index].set_matrix(matrix, symmetric=True)
+            self._solvers[index].set_matrix(matrix)
             self._current.add(index)
         return self._solvers[index]
 
@@ -105,6 +123,11 @@ class Resolvents:
             self._fractions[fraction] = partial_fractions(fraction, self._largest)
         constant, weights = self._fractions[fraction]
         return constant, [(int(k), weights[k]) for k in np.flatnonzero(weights)]
+
+    def fraction(self, power: float) -> tuple[float, list[tuple[float, float]]]:
+        """c and the pairs (s, w) with B^(−power) = c + Σ w (B + s)⁻¹, for 0 ≤ power < 1."""
+        constant, terms = self._terms(power) if power else (1.0, [])
+        return constant, [(self._shifts[index], weight) for index, weight in terms]
 
     def prepare(self, exponent: float) -> None:
         """Factor all that this power needs."""

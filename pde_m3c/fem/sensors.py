@@ -1,6 +1,6 @@
 """Measurements of a finite-element field: values at points, and integrals along rays."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from pde_m3c.linalg.arrays import Array, Indices, real_points
 from pde_m3c.model.forward import PlacedMatrix
 
 _POINTS_AT_ONCE = 100_000
-_MOST_POINTS_ON_A_RAY = 2000
 
 
 class Points(PlacedMatrix):
@@ -27,14 +26,14 @@ class Points(PlacedMatrix):
     def __init__(self, space: Any, points: Any) -> None:
         self.space = MeshSpace(space)
         points = real_points(points, self.space.dimension, "the sensor positions")
-        found, point, nodes, weights = Locator(self.space)(points)
-        if not found.all():
+        located = Locator(self.space)(points)
+        if not (found := located.found).all():
             first = int(np.argmin(found))
             raise InputError(
                 f"sensor {first + 1} at {points[first].tolist()} is outside the mesh "
                 f"({np.sum(~found)} in all)"
             )
-        self._keep(len(points), [(point, nodes, weights)])
+        self._keep(len(points), [(located.points, located.nodes, located.weights)])
 
     def _keep(self, count: int, pieces: Iterable[tuple[Indices, Indices, Array]]) -> None:
         """Sum the pieces into rows, and keep the columns of the nodes that this rank owns."""
@@ -49,10 +48,10 @@ class Points(PlacedMatrix):
 
 
 class Rays(Points):
-    """The integrals of a field on `space` along straight rays, by the midpoint rule.
+    """The integrals of a field on `space` along straight rays.
 
-    `sources` and `receivers` have one row for each ray. There are three points to the smallest
-    cell, and at most 2,000 on a ray.
+    `sources` and `receivers` have one row for each ray. A ray is cut where it changes cell, and
+    each piece has a Gauss rule, which is exact on cells that are not distorted.
     """
 
     def __init__(self, space: Any, sources: Any, receivers: Any) -> None:
@@ -63,30 +62,37 @@ class Rays(Points):
             raise InputError(
                 f"the sources have shape {starts.shape}, but the receivers {ends.shape}"
             )
-        locate, lengths = Locator(self.space), np.linalg.norm(ends - starts, axis=1)
-        counts = (
-            np.ceil(3 * lengths / locate.smallest_cell - 1e-4)
-            .clip(1, _MOST_POINTS_ON_A_RAY)
-            .astype(int)
-        )
+        self._keep(len(starts), _ray_pieces(self.space, starts, ends))
 
-        def require_inside(found: np.ndarray, rays: Indices) -> None:
-            if not found.all():
-                ray = rays[np.argmin(found)]
-                raise InputError(
-                    f"ray {ray + 1} from {starts[ray].tolist()} to {ends[ray].tolist()} "
-                    "runs outside the mesh"
-                )
 
-        def piece(rays: Indices) -> tuple[Indices, Indices, Array]:
-            ray = np.repeat(rays, counts[rays])
-            along = np.concatenate([(np.arange(count) + 0.5) / count for count in counts[rays]])
-            found, point, nodes, weights = locate(
-                starts[ray] + along[:, None] * (ends - starts)[ray]
+def _ray_pieces(
+    space: MeshSpace, starts: Array, ends: Array
+) -> Iterator[tuple[Indices, Indices, Array]]:
+    locate, spans = Locator(space), ends - starts
+
+    def require_inside(inside: np.ndarray, rays: Indices) -> None:
+        if not inside.all():
+            ray = rays[np.argmin(inside)]
+            raise InputError(
+                f"ray {ray + 1} from {starts[ray].tolist()} to {ends[ray].tolist()} "
+                "runs outside the mesh"
             )
-            require_inside(found, ray)
-            return ray[point], nodes, weights * (lengths / counts)[ray[point], None]
 
-        rays = np.arange(len(starts))
-        require_inside(locate(np.vstack([starts, ends]))[0], np.tile(rays, 2))
-        self._keep(len(rays), map(piece, np.array_split(rays, counts.sum() // _POINTS_AT_ONCE + 1)))
+    degree = space.dolfinx.ufl_element().degree * (1 if locate.cells.affine else space.dimension)
+    places, shares = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    rays, done, pieces = np.arange(len(starts)), np.zeros(len(starts)), []
+    require_inside(locate(ends).found, rays)
+    while len(rays):
+        reach = locate.reach(starts[rays] + done[:, None] * spans[rays], spans[rays])
+        require_inside(done + reach > done, rays)
+        reach = np.minimum(reach, 1 - done)
+        along = done[:, None] + np.outer(reach, (places + 1) / 2)
+        pieces.append((np.repeat(rays, len(places)), along, np.outer(reach, shares / 2)))
+        going = reach < 1 - done
+        rays, done = rays[going], (done + reach)[going]
+        if not len(rays) or sum(len(piece[0]) for piece in pieces) > _POINTS_AT_ONCE:
+            ray, along, share = (np.concatenate(p, axis=None) for p in zip(*pieces, strict=True))
+            located, pieces = locate(starts[ray] + along[:, None] * spans[ray]), []
+            require_inside(located.found, ray)
+            lengths = (share * np.linalg.norm(spans[ray], axis=1))[located.points]
+            yield ray[located.points], located.nodes, lengths[:, None] * located.weights

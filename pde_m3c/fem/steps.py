@@ -9,57 +9,19 @@ from typing import Any
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.fem.forms import ParametricForm, add_parameters
-from pde_m3c.fem.matrices import Matrix, assemble_vector
+from pde_m3c.fem.assembled import Assembled
+from pde_m3c.fem.forms import add_parameters, refuse_parameter
+from pde_m3c.fem.matrices import Matrix
 from pde_m3c.fem.solvers import Solver, choose_kind
 from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.linalg.arrays import Array, column_dots
-from pde_m3c.model.parameter import Parameter, Values, same_values
-
-
-class _Load:
-    """An assembled linear form, with the interface of `Matrix`."""
-
-    def __init__(self, form: Any) -> None:
-        self.column = assemble_vector(form)[:, None]
-
-    def destroy(self) -> None:
-        """There is no PETSc object to free."""
-
-
-class _Assembled:
-    """A form and its derivatives, assembled again only when its own parameters change."""
-
-    def __init__(self, form: Any, rank: int, name: str) -> None:
-        self.form = ParametricForm(form, rank, name)
-        self._assemble: Any = Matrix if rank == 2 else _Load
-        self._values: Values | None = None
-        self.value: Any = None
-        self._derivatives: dict[str, list[Any]] = {}
-
-    def update(self, values: Values) -> None:
-        if same_values(self._values, self.form.own(values)):
-            return
-        self.form.set(values)
-        for old in [self.value, *(item for items in self._derivatives.values() for item in items)]:
-            if old is not None:
-                old.destroy()
-        self.value, self._derivatives = self._assemble(self.form.compiled), {}
-        self._values = self.form.own(values)
-
-    def derivatives(self, name: str) -> list[Any]:
-        if name in self.form.parameters and name not in self._derivatives:
-            assert self._values is not None
-            self._derivatives[name] = [
-                *map(self._assemble, self.form.derivatives(name, self._values))
-            ]
-        return self._derivatives.get(name, [])
+from pde_m3c.model.parameter import Parameter, Values
 
 
 class LinearStep:
     """u with S u = N x + f in the domain and u = g on the Dirichlet nodes.
 
-    `left`, `right` and `load` are the forms of S, N and f; `names` are the user's for them.
+    `left`, `right` and `load` are the forms of S, N and f, from `settled_forms`.
     With `loaded` false, f and g count as zero, which leaves the part that is linear in x.
     """
 
@@ -69,17 +31,16 @@ class LinearStep:
         right: Any,
         load: Any,
         bcs: Sequence[Any],
-        names: tuple[str, str],
         solver: str,
         prefix: str,
     ) -> None:
-        self._left, self._right = _Assembled(left, 2, names[0]), _Assembled(right, 2, names[1])
-        self._load = None if load is None else _Assembled(load, 1, "load")
+        self._left, self._right = Assembled(left), Assembled(right)
+        self._load = None if load is None else Assembled(load)
         self._parts = [part for part in (self._left, self._right, self._load) if part is not None]
         test, trial = self._left.form.spaces
         if trial != test or any(part.form.spaces[0] != test for part in self._parts):
             raise InputError(
-                f"all test functions, and the trial function of `{names[0]}`, must be on one space"
+                "all test functions, and the trial function of `operator`, must be on one space"
             )
         self.state = MeshSpace(test)
         source = self._right.form.spaces[1]
@@ -92,6 +53,7 @@ class LinearStep:
         for condition in bcs:
             if condition.function_space.dofmap.index_map is not test.dofmap.index_map:
                 raise InputError("a boundary condition is not on the space of the solution")
+            refuse_parameter(condition)
             condition.set(self._boundary[:, 0])
             dofs, owned = condition.dof_indices()
             fixed.append(dofs[:owned])
@@ -114,9 +76,7 @@ class LinearStep:
         if self._factored is not self._left.value:
             self._factored = None
             matrix = self._left.value.petsc.copy()
-            # A diagonal of the matrix's own size keeps it well scaled in any units.
-            size = matrix.norm() / np.sqrt(self.state.size) or 1.0
-            matrix.zeroRowsColumns((self._fixed + self.state.first_row).astype(np.int32), size)
+            matrix.zeroRowsColumns((self._fixed + self.state.first_row).astype(np.int32))
             self._solver.set_matrix(matrix)
             self._factored = self._left.value
 

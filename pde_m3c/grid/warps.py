@@ -9,6 +9,7 @@ from scipy import sparse
 from pde_m3c.errors import InputError
 from pde_m3c.grid.lattice import Grid
 from pde_m3c.linalg.arrays import Array, real_vector, whole_number
+from pde_m3c.linalg.cubic import cubic_weights
 from pde_m3c.model.forward import ForwardModel
 from pde_m3c.model.parameter import Parameter
 
@@ -73,7 +74,7 @@ class SuperResolution(ForwardModel):
                     np.int32
                 )
             )
-            weights.append(_cubic(position - below, slope=axis == derivative))
+            weights.append(cubic_weights(position - below, slope=axis == derivative))
         columns = taps[1][:, :, None] * self.space.shape[0] + taps[0][:, None, :]
         entries = weights[1][:, :, None] * weights[0][:, None, :]
         rows = np.arange(0, entries.size + 1, 16, dtype=np.int32)
@@ -105,12 +106,3 @@ class SuperResolution(ForwardModel):
             for axis, pixels in enumerate(self.space.shape):
                 rows.append(pixels / 2 * centres @ (spread * (self._resample(warp, axis) @ x)))
         return {"warps": np.vstack(rows)}
-
-
-# Keys' cubic convolution: the weights of four pixels, as polynomials in the offset.
-_KEYS = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
-
-
-def _cubic(offset: Array, slope: bool) -> Array:
-    coefficients = np.polynomial.polynomial.polyder(_KEYS) if slope else _KEYS
-    return np.vander(offset, len(coefficients), increasing=True) @ coefficients

@@ -60,6 +60,10 @@ class Parameter:
         by_bounds = self.bounds is not None and bool(np.all(self.bounds[0] > 0))
         return by_bounds or (self.prior is not None and self.prior.positive)
 
+    def limits(self) -> Array:
+        """The lower and the upper bound of each entry, shape (2, size); infinite if not given."""
+        return np.reshape(self.bounds or np.outer([-np.inf, np.inf], np.ones(self.size)), (2, -1))
+
     def scale(self) -> Array:
         """A typical change of each entry, for steps that are not in log scale."""
         start = np.zeros(self.size) if self.start is None else np.abs(self.start.ravel())

@@ -37,6 +37,9 @@ class Prior(ABC):
         settings: `std`, and whatever C depends on, all positive.
     """
 
+    # Whether C differs from that of the first release, whose checkpoints then restart.
+    revised = False
+
     def __init__(self, space: Space, mean: Any, std: Any, **settings: Parameter | Value) -> None:
         self.space = space
         self.settings: dict[str, Parameter | Value] = {
@@ -85,7 +88,7 @@ class Prior(ABC):
         raise InputError("this prior has no geometry to take a start from; give one")
 
     def has_unit_variance(self) -> bool:
-        """Whether the diagonal of C is exactly one."""
+        """Whether the diagonal of C is exactly one, at the values last prepared."""
         return False
 
     def coarse_model(self, rank: int) -> CoarseModel | None:
