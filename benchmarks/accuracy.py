@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 import pde_m3c as m3c
 from pde_m3c import fem
 from pde_m3c.fem.meshes import lagrange_space, rectangle
-from pde_m3c.grid.kernel import matern
 from pde_m3c.linalg.lanczos import lanczos
 from pde_m3c.linalg.probes import Stream, rademacher
+from pde_m3c.model.kernel import matern
 from pde_m3c.problems.seismic import seismic
 
 MESHES = Path(__file__).resolve().parents[1] / "meshes"

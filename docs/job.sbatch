@@ -4,8 +4,14 @@
 #SBATCH --ntasks-per-node=32
 #SBATCH --time=04:00:00
 #SBATCH --requeue
+#SBATCH --signal=B:USR1@120
 #SBATCH --open-mode=append
 
-# Activate the environment that has DOLFINx and pde-m3c here. Submit the script again to go on.
+# Activate the environment that has DOLFINx and pde-m3c here.
 export OMP_NUM_THREADS=1
-srun pde-m3c run problem.toml --ranks-per-mesh 4 --out results/problem --resume
+srun pde-m3c run problem.toml --ranks-per-mesh 4 --out results/problem --resume &
+step=$!
+
+# --requeue alone covers pre-emption and failed nodes. At the time limit the job has to ask.
+trap 'kill -TERM "$step"; wait "$step"; scontrol requeue "$SLURM_JOB_ID"' USR1
+wait "$step"

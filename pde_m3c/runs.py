@@ -18,24 +18,26 @@ from pde_m3c.io import signatures
 from pde_m3c.io.checkpoints import Checkpoint
 from pde_m3c.io.folder import claimed
 from pde_m3c.io.plots import Extras, Panel, draw_summary
+from pde_m3c.io.records import CHECKPOINT_FORMAT
 from pde_m3c.io.results import RESULT, Fields, read_record, write_result
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.launch import join
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.linalg.team import from_root, is_root, on_root
-from pde_m3c.methods.conditional import Conditional
+from pde_m3c.methods.basins import explore
+from pde_m3c.methods.conclusion import conclude
 from pde_m3c.methods.driver import choose_method, drive, make_search
 from pde_m3c.methods.marginal import Marginal
 from pde_m3c.methods.posterior import Posterior
 from pde_m3c.methods.result import Result
-from pde_m3c.methods.search import Search
 from pde_m3c.methods.settings import Settings
 from pde_m3c.methods.state import CONVERGED, State
-from pde_m3c.methods.uncertainty import Laplace
+from pde_m3c.model.adjoint_test import require_adjoint
 from pde_m3c.model.box import make_box
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import require_dense
+from pde_m3c.model.starts import forward_starts
 from pde_m3c.version import __version__
 
 type Progress = Callable[[str], None]
@@ -103,23 +105,49 @@ class Run:
         if earlier is not None:
             changes = signatures.differences(earlier.declared, declared)
             self._refuse(earlier.changed_settings(record) + changes)
+        require_adjoint(operators, forward_starts(problem), "at the start")
+        operators.tabulate()
         box = make_box(operators) if earlier is None else earlier.box
         self._marginal = Marginal(operators, box, settings)
         self._method = make_search(self._marginal)
         measured = {} if folder is None else signatures.measured(self._marginal.psi(box.start))
         self._finished_before = earlier is not None and earlier.state.status == CONVERGED
+        self._notes = list(problem.notes)
         if earlier is None:
-            run, state = from_root(uuid.uuid4().hex), self._method.first_state()
+            run, state = from_root(uuid.uuid4().hex), self._method.first_state(box.start)
             self._checkpoint = Checkpoint(run, box, state, record, declared, measured, {}, 0.0)
             return
-        self._refuse(signatures.differences(earlier.measured, measured))
-        self._checkpoint = replace(earlier, settings=record)
+        changes = signatures.differences(earlier.measured, measured)
+        corrected = signatures.revised(problem) if earlier.format == 1 else []
+        self._refuse([name for name in changes if name not in corrected])
+        self._checkpoint = replace(earlier, settings=record, format=CHECKPOINT_FORMAT)
         self._started -= earlier.seconds
         operators.resume_counts(earlier.counts)
         # With higher limits, a run that gave up may get further.
         if not self._finished_before and earlier.settings != record:
             earlier.state.status, earlier.state.rejections = None, 0
         self._say(f"resuming after iteration {len(earlier.state.history)}")
+        if earlier.format == 1:
+            self._migrate(changes)
+
+    def _migrate(self, changes: list[str]) -> None:
+        """Start again from the θ of a first-release checkpoint, if its problem was corrected."""
+        marginal, old, state = self._marginal, self._checkpoint.box, self._checkpoint.state
+        box, theta = make_box(marginal.operators), old.theta(state.estimate)
+        held = (state.estimate <= old.lower) & (box.limits[0] < theta / 2)
+        held |= (state.estimate >= old.upper) & (box.limits[1] > theta * 2)
+        if not (changes := changes + ["the bounds"] * bool(np.any(held & box.logarithmic))):
+            marginal.box = replace(old, power=box.power)
+            return
+        marginal.box = box
+        state = replace(self._method.first_state(box.point(theta)), history=state.history)
+        measured = signatures.measured(marginal.psi(box.start))
+        self._checkpoint = replace(self._checkpoint, state=state, measured=measured)
+        self._notes.append(
+            f"The checkpoint is from an earlier release, since which {' and '.join(changes)} "
+            "has been corrected. The search resumed from its θ, with the corrected model."
+        )
+        self._say(self._notes[-1])
 
     def _refuse(self, changes: list[str]) -> None:
         if changes:
@@ -132,10 +160,11 @@ class Run:
             self._progress(text)
 
     def _save(self, state: State) -> None:
+        self._checkpoint.state = state
         if (folder := self._folder) is not None and not self._finished_before:
             counts, seconds = self._marginal.operators.counts(), time.perf_counter() - self._started
             self._checkpoint = replace(
-                self._checkpoint, state=state, counts=counts, seconds=seconds
+                self._checkpoint, box=self._marginal.box, counts=counts, seconds=seconds
             )
             on_root(lambda: self._checkpoint.write(folder))
 
@@ -149,8 +178,11 @@ class Run:
         self._say(self._reason)
         self._save(self._checkpoint.state)
         state = drive(self._method, self._checkpoint.state, self._after_iteration)
-        laplace = Laplace(marginal.box, state)
-        posterior = _posterior(self._method, state, laplace)
+        rivals: list[str] = []
+        if problem.size and not str(state.status).startswith(("iteration limit", "solve failed")):
+            self._method, state, rivals = explore(self._method, state)
+            self._save(state)
+        laplace, posterior, notes = conclude(self._method, state)
         theta = marginal.box.theta(state.estimate)
         lower, upper = (problem.named(end) for end in laplace.interval)
         assert state.status is not None
@@ -163,8 +195,7 @@ class Run:
             theta_monte_carlo_error=problem.named(laplace.monte_carlo_error),
             labels=problem.labels,
             correlation=laplace.correlation,
-            warnings=laplace.warnings(problem.labels)
-            + problem.prior.warnings(problem.values("prior", theta)),
+            warnings=notes + rivals + self._notes,
             counts=marginal.operators.counts(),
             seconds=time.perf_counter() - self._started,
             history=state.history,
@@ -184,8 +215,11 @@ class Run:
         if folder is None:
             return
         if self._finished_before and not overwrite and on_root(lambda: _holds(folder, run)):
-            self._say(f"{folder} holds this result already, and is left as it is")
+            self._say(f"{folder} holds this run's result already; only --overwrite replaces it")
             return
+        if self._finished_before:  # The search may have gone on, under a corrected model.
+            self._finished_before = False
+            self._save(self._checkpoint.state)
         self._say("computing the pointwise std")
         mean, std, layout = (
             posterior.whole(posterior.mean),
@@ -213,27 +247,6 @@ def _holds(folder: Path, run: str) -> bool:
         return False
     record = read_record(folder)
     return record.get("run") == run and record.get("status") == CONVERGED
-
-
-def _posterior(method: Search, state: State, laplace: Laplace) -> Posterior:
-    marginal = method.marginal
-    try:
-        whitener = method.evaluator.whitener(state.request)
-        mean, residuals = Conditional(marginal, marginal.psi(state.estimate), 1).mean(
-            whitener, state.guess
-        )
-    except SolveError as error:
-        if not marginal.problem.size:
-            raise
-        # θ is still worth having, but nothing may pass for a reconstruction.
-        if state.status == CONVERGED:
-            state.status = f"solve failed: for the posterior mean, {error}"
-        mean = np.full(len(marginal.problem.space.numbers), np.nan)
-        residuals = np.full(len(marginal.problem.data), np.nan)
-    mixture = [state.estimate]
-    if marginal.settings.widen:
-        mixture = laplace.sigma_points(marginal.settings.seed)
-    return Posterior(marginal, state.estimate, mixture, mean, residuals)
 
 
 def _relative_error(operators: Operators, posterior: Posterior) -> float | None:

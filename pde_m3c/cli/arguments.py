@@ -58,6 +58,8 @@ SETTINGS = (
     "inner_iterations",
     "samples",
     "widen",
+    "starts",
+    "scan",
 )
 _SPECIAL: dict[str, dict[str, Any]] = {
     "plot_objective": {"action": "store_true"},
@@ -93,6 +95,8 @@ def _add_run_flags(parser: argparse.ArgumentParser, method: str) -> None:
     add("--inner-iterations", type=int, metavar="N", help="the inner cap of m3c-plain (default 5)")
     add("--samples", type=int, metavar="N", help="draws for the pointwise std (default 500)")
     add("--widen", action="store_true", help="include the uncertainty of θ in the pointwise std")
+    add("--starts", type=int, metavar="N", help="searches from different starts (default 1)")
+    add("--scan", type=int, metavar="N", help="points across a forward parameter's bounds (32)")
     add("--out", type=Path, metavar="DIR", help="default results/<name of the demo or file>")
     add("--resume", action="store_true", help="go on from the checkpoint in the output folder")
     add("--overwrite", action="store_true", help="replace an earlier run in the output folder")

@@ -1,18 +1,8 @@
 """Forward models and priors on DOLFINx meshes."""
 
-from pde_m3c.linalg.launch import join, start_mpi
+from pde_m3c.fem.stack import load_dolfinx
 
-try:
-    start_mpi()
-    import dolfinx  # noqa: F401
-
-    join()
-except (ImportError, RuntimeError) as error:
-    raise ImportError(
-        f"finite-element problems need DOLFINx 0.11, which cannot be loaded ({error}). On Linux "
-        'x86-64, install this package with its `fem` extra: pip install ".[fem]" in its folder. '
-        "Elsewhere, get fenics-dolfinx from conda-forge or use the dolfinx/dolfinx image."
-    ) from None
+load_dolfinx()
 
 from pde_m3c.fem.flow import NavierStokes
 from pde_m3c.fem.forms import constant

@@ -19,13 +19,14 @@ from pde_m3c.model.parameter import Parameter, Values
 
 
 class _Unknown(dolfinx.fem.Constant):
-    # By the C++ object, which is all that a Dirichlet condition keeps of a Constant.
-    alive: "WeakValueDictionary[int, _Unknown]" = WeakValueDictionary()
-
     def __init__(self, mesh: Any, name: str, parameter: Parameter) -> None:
         super().__init__(mesh, np.array(parameter.start, dtype=float))
         self.label, self.parameter = name, parameter
-        self.alive[id(self._cpp_object)] = self
+        _alive[id(self._cpp_object)] = self
+
+
+# By the C++ object, which is all that a Dirichlet condition keeps of a Constant.
+_alive: WeakValueDictionary[int, _Unknown] = WeakValueDictionary()
 
 
 def constant(mesh: Any, name: str, value: Any) -> Any:
@@ -70,7 +71,7 @@ class _Part(dolfinx.fem.Function):
 
 def refuse_parameter(condition: Any) -> None:
     """Refuse a Dirichlet condition whose value is to be estimated."""
-    if (unknown := _Unknown.alive.get(id(condition.g))) is not None:
+    if (unknown := _alive.get(id(condition.g))) is not None:
         raise InputError(
             f"forward.{unknown.label} is a Dirichlet value, which cannot be estimated; impose it "
             "by a Robin term, penalty * (u - value) * v * ds"

@@ -6,21 +6,20 @@ from mpi4py import MPI
 
 import numpy as np
 
-from pde_m3c.errors import InputError
 from pde_m3c.fem.boundary import robin_coefficient
 from pde_m3c.fem.cells import Cells, corners
 from pde_m3c.fem.resolvents import Resolvents
 from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.fem.variance import TabulatedVariance, Variance
-from pde_m3c.linalg.arrays import Array, positive_number
-from pde_m3c.model.parameter import Values, positive_setting
-from pde_m3c.model.prior import Prior
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.model.kernel import MaternPrior
+from pde_m3c.model.parameter import Values
 
 # Above this many nodes, the exact variance at every length would slow a search down.
 _MOST_UNTABULATED = 5000
 
 
-class Matern(Prior):
+class Matern(MaternPrior):
     """The nodal values of a Matérn field on a P1 or P2 `space`.
 
     Args:
@@ -37,7 +36,7 @@ class Matern(Prior):
     """
 
     space: MeshSpace
-    revised = True
+    _revised = True
 
     def __init__(
         self,
@@ -50,15 +49,12 @@ class Matern(Prior):
         solver: str = "auto",
     ) -> None:
         nodes = MeshSpace(space)
-        dimension, self.nu = nodes.dimension, positive_number(nu, "prior.nu")
-        if self.nu > 50:
-            raise InputError(f"prior.nu is at most 50, where the kernel is Gaussian, not {nu}")
-        length = positive_setting(length, "prior.length", (dimension,))
-        super().__init__(nodes, nodes.nodal_values(mean, "prior.mean"), std, length=length)
+        dimension, mean = nodes.dimension, nodes.nodal_values(mean, "prior.mean")
+        super().__init__(nodes, dimension, nu, mean, std, length)
         self._alpha = round(self.nu + dimension / 2, 12)
         self._finest, self._typical = _spacings(nodes)
         self._extent = np.ptp(corners(nodes.mesh), axis=0)
-        self._per_axis = bool(getattr(length, "shape", ()))
+        self._per_axis = bool(getattr(self.settings["length"], "shape", ()))
         # The top of B's spectrum for a length of twice the domain. Beyond it the partial
         # fractions lose accuracy slowly, and only in the finest modes.
         largest = 4 * np.sum((2 * self._extent.max() / self._finest) ** 2)

@@ -22,10 +22,25 @@ class TaggedMesh:
     """A `mesh`, its DOLFINx `facet_tags` and `cell_tags`, and the `names` of the facet tags."""
 
     mesh: Any
-    facet_tags: Any
-    cell_tags: Any
+    _facet_tags: Any
+    _cell_tags: Any
     names: dict[str, int]
     _groups: dict[int, Any]
+    _mixed: dict[str, str]
+
+    def _unless_mixed(self, name: str, value: Any) -> Any:
+        """Not at reading, since the mesh is of use without its tags."""
+        if name in self._mixed:
+            raise InputError(self._mixed[name])
+        return value
+
+    @property
+    def facet_tags(self) -> Any:
+        return self._unless_mixed("facet_tags", self._facet_tags)
+
+    @property
+    def cell_tags(self) -> Any:
+        return self._unless_mixed("cell_tags", self._cell_tags)
 
     def facets(self, *groups: int | str) -> Any:
         """The facets in these groups, each given by its name or its tag."""
@@ -35,7 +50,7 @@ class TaggedMesh:
         if unknown := [tag for tag in tags if tag not in list(self._groups)]:
             known = [*self.names, *self._groups] or "none"
             raise InputError(f"the mesh has no boundary group {unknown[0]!r}; it has {known}")
-        found = [self._groups[int(tag)] for tag in tags]
+        found = [self._unless_mixed("facets", self._groups[int(tag)]) for tag in tags]
         return np.unique(np.concatenate([np.empty(0, dtype=np.int32), *found]))
 
 
@@ -74,7 +89,8 @@ def from_arrays(data: Any, comm: Any) -> TaggedMesh:
         cell_tags = dolfinx.mesh.meshtags(
             mesh, dimension, np.arange(len(values), dtype=np.int32), values
         )
-    return TaggedMesh(mesh, tagged(slice(None)) if groups else None, cell_tags, data.names, groups)
+    facet_tags = tagged(slice(None)) if groups else None
+    return TaggedMesh(mesh, facet_tags, cell_tags, data.names, groups, data.mixed)
 
 
 def rectangle(comm: Any, lower: float, upper: float, cells: int) -> Any:

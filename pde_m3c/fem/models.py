@@ -29,6 +29,7 @@ class _PDEModel(ForwardModel):
 
     space: MeshSpace
     _states_kept = 1
+    _revised = True
 
     def __init__(self, step: LinearStep, sensors: Any, readings: int) -> None:
         self._step, self.space = step, step.source

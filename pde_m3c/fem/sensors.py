@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from pde_m3c.errors import InputError
-from pde_m3c.fem.locating import Locator
+from pde_m3c.fem.locating import Located, Locator
 from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.linalg.arrays import Array, Indices, real_points
+from pde_m3c.model.between_nodes import Sites
 from pde_m3c.model.forward import PlacedMatrix
 
 _POINTS_AT_ONCE = 100_000
@@ -34,6 +35,7 @@ class Points(PlacedMatrix):
                 f"({np.sum(~found)} in all)"
             )
         self._keep(len(points), [(located.points, located.nodes, located.weights)])
+        self._sites = _sites(self.space, points, located)
 
     def _keep(self, count: int, pieces: Iterable[tuple[Indices, Indices, Array]]) -> None:
         """Sum the pieces into rows, and keep the columns of the nodes that this rank owns."""
@@ -47,12 +49,26 @@ class Points(PlacedMatrix):
         super().__init__(space, sparse.csc_array(mine))
 
 
+def _sites(space: MeshSpace, points: Array, located: Located) -> Sites:
+    positions = space.dolfinx.tabulate_dof_coordinates()[:, : space.dimension]
+    mine = (
+        located.points,
+        space.mesh.topology.original_cell_index[located.cells],
+        positions[space.dolfinx.dofmap.list[located.cells]],
+        located.weights,
+    )
+    numbers, *rest = map(np.concatenate, zip(*space.comm.allgather(mine), strict=True))
+    return Sites(points, *(values[np.argsort(numbers)] for values in rest))
+
+
 class Rays(Points):
     """The integrals of a field on `space` along straight rays.
 
     `sources` and `receivers` have one row for each ray. A ray is cut where it changes cell, and
     each piece has a Gauss rule, which is exact on cells that are not distorted.
     """
+
+    _revised = True
 
     def __init__(self, space: Any, sources: Any, receivers: Any) -> None:
         self.space = MeshSpace(space)

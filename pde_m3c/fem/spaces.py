@@ -100,5 +100,5 @@ class MeshSpace(Space):
         if isinstance(field, dolfinx.fem.Function) or callable(field):
             function = dolfinx.fem.Function(self.dolfinx)
             function.interpolate(field)
-            return real_array(function.x.array[: self.rows], name).copy()
+            return real_array(function.x.array[: self.rows], name)
         return field

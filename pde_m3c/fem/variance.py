@@ -60,7 +60,9 @@ class Variance:
         """The values at each place, and their rounding error. The mesh's ranks share the places."""
         comm, mine = self._space.comm, {}
         for first in range(0, len(places), comm.size):
-            matrices = [self._operator.whole_stiffness(np.exp(p)) for p in places[first:][: comm.size]]
+            matrices = [
+                self._operator.whole_stiffness(np.exp(p)) for p in places[first:][: comm.size]
+            ]
             if self._fits(matrices[0]) and comm.rank < len(matrices):
                 mine[first + comm.rank] = self._inverted(matrices[comm.rank])
         known = {number: item for part in comm.allgather(mine) for number, item in part.items()}

@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from pde_m3c.errors import InputError
 from pde_m3c.grid.circulant import Embedding
 from pde_m3c.grid.cosines import Cosines
 from pde_m3c.grid.draws import Sampler
-from pde_m3c.grid.kernel import matern, matern_stretch
 from pde_m3c.grid.lattice import Grid
-from pde_m3c.linalg.arrays import Array, positive_number
-from pde_m3c.model.parameter import Parameter, Value, Values, positive_setting
-from pde_m3c.model.prior import CoarseModel, Prior
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.model.kernel import MaternPrior, matern, matern_stretch
+from pde_m3c.model.parameter import Parameter, Value, Values
+from pde_m3c.model.prior import CoarseModel
 
 
-class GridMatern(Prior):
+class GridMatern(MaternPrior):
     """Covariance std² · Matérn_ν(distance / length) between the unknowns of a grid, exactly.
 
     Args:
@@ -40,13 +39,9 @@ class GridMatern(Prior):
         order: str = "C",
     ) -> None:
         self.grid = grid = shape if isinstance(shape, Grid) else Grid(shape, spacing, origin, order)
-        self.nu = positive_number(nu, "prior.nu")
-        if self.nu > 50:
-            raise InputError(f"prior.nu is at most 50, where the kernel is Gaussian, not {nu}")
         if not isinstance(mean, Parameter) and np.shape(mean) == grid.shape:
             mean = np.ravel(mean, order=grid.order)
-        length = positive_setting(length, "prior.length", (len(grid.shape),))
-        super().__init__(grid, mean, std, length=length)
+        super().__init__(grid, len(grid.shape), nu, mean, std, length)
         # In the arrays here the last axis is the fastest, so order "F" reverses the axes.
         self._axes = slice(None, None, 1 if grid.order == "C" else -1)
         self._embedding = Embedding(grid.shape[self._axes])

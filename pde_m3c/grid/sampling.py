@@ -9,6 +9,7 @@ from scipy import sparse
 from pde_m3c.errors import InputError
 from pde_m3c.grid.lattice import SLACK, Grid
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.model.between_nodes import Sites
 
 _CROSSINGS_AT_ONCE = 500_000
 
@@ -45,11 +46,19 @@ def _rays(grid: Grid, starts: Array, ends: Array) -> sparse.csr_array:
 
 def point_matrix(grid: Grid, points: Any) -> sparse.csr_array:
     """Multilinear interpolation to `points`, constant in the outer half cell."""
-    local = np.clip(grid.locate(points, "sensor"), 0, np.array(grid.shape) - 1)
-    below = np.floor(local).astype(np.int64)
-    matrix = sparse.csr_array((len(local), grid.size))
-    for corner in product((0, 1), repeat=len(grid.shape)):
-        weights = np.prod(1 - np.abs(local - below - corner), axis=1)
-        entries = (weights, (np.arange(len(local)), grid.number(below + corner)))
-        matrix += sparse.csr_array(entries, shape=matrix.shape)
+    located = grid.locate(points, "sensor")
+    local = np.clip(located, 0, np.array(grid.shape) - 1)
+    # A point on a line of the grid goes with the same cell, whatever rounding did to it.
+    below = np.floor(local + SLACK).astype(np.int64)
+    corners = np.array(list(product((0, 1), repeat=len(grid.shape))))
+    beyond = (local - below)[:, None]
+    weights = np.where(corners, beyond, 1 - beyond).prod(axis=2)
+    nodes = below[:, None] + corners
+    places = (
+        np.repeat(np.arange(len(local)), len(corners)),
+        grid.number(nodes.reshape(-1, len(grid.shape))),
+    )
+    matrix = sparse.csr_array((weights.ravel(), places), shape=(len(local), grid.size))
+    matrix.eliminate_zeros()
+    matrix._sites = Sites(located * grid.spacing, grid.number(below), nodes * grid.spacing, weights)
     return matrix

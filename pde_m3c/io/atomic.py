@@ -1,5 +1,6 @@
 """Writes that leave either the old files or the new ones, whole."""
 
+import errno
 import os
 import shutil
 from collections.abc import Iterator
@@ -7,12 +8,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _STAGE = ".staging"
+# SMB and some FUSE file systems have no fsync, above all for folders, and are still fit to use.
+_NOT_OFFERED = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM}
 
 
 def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _NOT_OFFERED:
+            raise
     finally:
         os.close(descriptor)
 

@@ -14,7 +14,14 @@ from pde_m3c.model.box import Box
 
 CHECKPOINT = "checkpoint.npz"
 # They limit a run or shape its output, and do not change the path that it takes.
-_MAY_CHANGE = ("max_iterations", "max_solver_steps", "max_probes", "samples", "widen")
+_MAY_CHANGE: tuple[str, ...] = (
+    "max_iterations",
+    "max_solver_steps",
+    "max_probes",
+    "samples",
+    "widen",
+)
+_MAY_CHANGE += ("starts", "scan")
 _GROUPS = ("box", "state", "declared", "measured")
 
 
@@ -34,6 +41,7 @@ class Checkpoint:
     measured: Signature
     counts: dict[str, int]
     seconds: float
+    format: int = records.CHECKPOINT_FORMAT
 
     def write(self, folder: Path) -> None:
         """Replace the folder's checkpoint. Arrays go into the archive, and the rest into JSON."""
@@ -44,7 +52,7 @@ class Checkpoint:
             arrays |= {f"{group}.{k}": v for k, v in items if isinstance(v, np.ndarray)}
             record[group] = {k: v for k, v in items if not isinstance(v, np.ndarray)}
         with staged(folder) as stage:
-            np.savez(stage / CHECKPOINT, record=records.to_json(record), **arrays)
+            np.savez(stage / CHECKPOINT, record=records.to_json(record, self.format), **arrays)
 
     @classmethod
     def read(cls, folder: Path) -> "Checkpoint | None":
@@ -54,11 +62,13 @@ class Checkpoint:
             return None
         with records.reading(path):
             arrays = records.read_archive(path)
-            record = records.from_json(str(arrays.pop("record")), path)
+            record = records.from_json(str(arrays.pop("record")), path, records.CHECKPOINT_FORMAT)
             for key, value in arrays.items():
                 group, name = key.split(".", 1)
                 record[group][name] = value
             record["state"]["history"] = records.history(record["state"]["history"])
+            if record["format"] == 1:  # It had no knees.
+                record["box"] |= dict.fromkeys(("power", "knee"), 0 * record["box"]["scale"])
             record |= {"box": Box(**record["box"]), "state": State(**record["state"])}
             return cls(**{field.name: record[field.name] for field in fields(cls)})
 

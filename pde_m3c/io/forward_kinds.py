@@ -65,7 +65,7 @@ def rays(section: Section, domain: Domain) -> Any:
 
 def points(section: Section, domain: Domain) -> Any:
     """The field's own values."""
-    section.allow("kind", "file", "decimal")
+    section.allow("kind", "file", "decimal", "between_nodes")
     return _sensors(section, domain)
 
 

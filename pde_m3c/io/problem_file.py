@@ -1,11 +1,12 @@
 """A `Problem` from a TOML file."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pde_m3c.errors import InputError
+from pde_m3c.errors import InputError, InputWarning
 from pde_m3c.grid.lattice import Grid
 from pde_m3c.grid.matern import GridMatern
 from pde_m3c.io import forward_kinds
@@ -26,7 +27,15 @@ _FILE_KEYS = ("file", "column", "variable", "decimal")
 
 
 def read_problem(file: Path, ranks_per_mesh: int = 1, linear_solver: str = "auto") -> Problem:
-    """The problem that `file` describes."""
+    """The problem that `file` describes. Warnings about its input become its notes."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        problem = _read(file, ranks_per_mesh, linear_solver)
+    problem.notes += [str(item.message) for item in caught if item.category is InputWarning]
+    return problem
+
+
+def _read(file: Path, ranks_per_mesh: int, linear_solver: str) -> Problem:
     top = Section.read(file).allow("data", "grid", "mesh", "forward", "prior", "noise")
     data, forward, prior, noise = map(top.section, ("data", "forward", "prior", "noise"))
     # Before anything slow is built.
@@ -53,7 +62,9 @@ def read_problem(file: Path, ranks_per_mesh: int = 1, linear_solver: str = "auto
             f"but the data have shape {values.shape}"
         )
     distribution = _prior(prior, domain, domain.space or Space(model.shape[1]))
-    return Problem(values, model, distribution, _noise(noise, data))
+    continuous = kind == "points" and not isinstance(distribution, White)
+    between_nodes = forward.get("between_nodes", bool, "true or false", continuous)
+    return Problem(values, model, distribution, _noise(noise, data), between_nodes=between_nodes)
 
 
 def _frame_files(data: Section) -> list[Path]:
@@ -77,10 +88,11 @@ def _domain(top: Section, ranks_per_mesh: int, linear_solver: str) -> Domain:
     from pde_m3c.fem.meshes import lagrange_space
     from pde_m3c.fem.spaces import MeshSpace
 
-    mesh = top.section("mesh").allow("file", "degree")
+    mesh = top.section("mesh").allow("file", "degree", "name", "tags")
     if (degree := mesh.get("degree", int, "1 or 2", 1)) not in (1, 2):
         raise mesh.error("degree", f"must be 1 or 2, not {degree}")
-    tagged = read_mesh(mesh.path(), mesh_comm(ranks_per_mesh))
+    name, tags = mesh.get("name", str, "a name", None), mesh.get("tags", str | list, "names", None)
+    tagged = read_mesh(mesh.path(), mesh_comm(ranks_per_mesh), name=name, tags=tags)
     return Domain(MeshSpace(lagrange_space(tagged.mesh, degree)), tagged, linear_solver)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pde_m3c.errors import InputError
 
-FORMAT = 1
+RESULT_FORMAT, CHECKPOINT_FORMAT = 1, 2
 
 
 def _plain(value: Any) -> Any:
@@ -24,18 +24,18 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def to_json(record: dict[str, Any]) -> str:
+def to_json(record: dict[str, Any], version: int) -> str:
     """`record` with its format; arrays become lists, and what is not a number null."""
-    return json.dumps(_plain({"format": FORMAT} | record), indent=1, allow_nan=False)
+    return json.dumps(_plain({"format": version} | record), indent=1, allow_nan=False)
 
 
-def from_json(text: str, path: Path) -> dict[str, Any]:
+def from_json(text: str, path: Path, newest: int) -> dict[str, Any]:
     """A record, if this release can read its format."""
     record = json.loads(text)
-    if record["format"] != FORMAT:
+    if record["format"] not in range(1, newest + 1):
         raise InputError(
             f"{path} has format {record['format']!r}, but this release reads up to format "
-            f"{FORMAT}; upgrade pde-m3c"
+            f"{newest}; upgrade pde-m3c"
         )
     return record
 

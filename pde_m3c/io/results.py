@@ -11,6 +11,7 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.io import records
 from pde_m3c.io.atomic import staged
+from pde_m3c.io.xdmf import write_xdmf
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.result import Result
 from pde_m3c.model.space import Layout
@@ -40,31 +41,21 @@ def write_result(
     if result.relative_error is None:
         del record["relative_error"]
     with staged(folder, last=RESULT) as stage:
-        np.savez(stage / FIELDS, format=records.FORMAT, run=run, **arrays)
+        np.savez(stage / FIELDS, format=records.RESULT_FORMAT, run=run, **arrays)
         if layout.cells is not None:
-            _write_xdmf(stage / "fields.xdmf", layout, result.posterior)
+            write_xdmf(stage / "fields.xdmf", layout, mean=arrays["mean"], std=arrays["std"])
         draw(stage / PICTURE)
-        (stage / RESULT).write_text(records.to_json(record) + "\n", encoding="utf-8")
+        text = records.to_json(record, records.RESULT_FORMAT)
+        (stage / RESULT).write_text(text + "\n", encoding="utf-8")
     if layout.cells is None:
         for name in ("fields.xdmf", "fields.h5"):  # Of the result that this one replaced.
             (folder / name).unlink(missing_ok=True)
 
 
-def _write_xdmf(path: Path, layout: Layout, posterior: Fields) -> None:
-    import meshio  # Slow to import, and only meshes need it.
-
-    assert layout.cells is not None
-    vertices = slice(layout.cells.max() + 1)
-    points = layout.coordinates[vertices]
-    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    data = {"mean": posterior.mean[vertices], "std": posterior.std[vertices]}
-    meshio.Mesh(points, [(layout.cell_type, layout.cells)], point_data=data).write(path)
-
-
 def read_record(folder: Path) -> dict[str, Any]:
     """The contents of result.json."""
     with records.reading(path := folder / RESULT):
-        return records.from_json(path.read_text(encoding="utf-8"), path)
+        return records.from_json(path.read_text(encoding="utf-8"), path, records.RESULT_FORMAT)
 
 
 def load(folder: str | PathLike[str]) -> Result:

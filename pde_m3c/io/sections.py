@@ -83,7 +83,7 @@ class Section:
                 raise self.error(key, f"is missing; it is {expected}")
             return default
         value = self._items[key]
-        if isinstance(value, bool) or not isinstance(value, kinds):
+        if isinstance(value, bool) != (kinds is bool) or not isinstance(value, kinds):
             raise self.error(key, f"must be {expected}, not {value!r}")
         return value
 

@@ -11,6 +11,8 @@ from pde_m3c.model.psi import Psi
 
 type Signature = dict[str, Array]
 
+_BETWEEN_NODES = "the variance between the nodes"
+
 
 def declared(problem: Problem) -> Signature:
     """What the user wrote. Starts and bounds that were left out are left out here too."""
@@ -41,7 +43,19 @@ def measured(psi: Psi) -> Signature:
             "the prior mean": operators.dots(x, psi.mean),
         }
 
-    return {"the noise": psi.noise} | psi.share(work, 1)[0]
+    found = {"the noise": psi.noise} | psi.share(work, 1)[0]
+    return found | ({_BETWEEN_NODES: np.ones(1)} if psi.problem.between_nodes else {})
+
+
+def revised(problem: Problem) -> list[str]:
+    """The parts of `measured` that may have been corrected since checkpoints had format 1."""
+    parts = {
+        "the forward model": problem.forward._revised,
+        "the prior covariance": problem.prior._revised,
+        "the noise": problem.noise.switched_off.any(),
+        _BETWEEN_NODES: True,
+    }
+    return [name for name, corrected in parts.items() if corrected]
 
 
 def differences(before: Signature, now: Signature) -> list[str]:

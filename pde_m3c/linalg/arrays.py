@@ -12,7 +12,7 @@ Indices = NDArray[np.int64]
 
 
 def real_array(values: Any, name: str) -> Array:
-    """`values` as finite float64, or an `InputError` that calls them `name`."""
+    """`values` as a new array of finite float64, or an `InputError` that calls them `name`."""
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries; remove or fill them")
     try:
@@ -23,7 +23,7 @@ def real_array(values: Any, name: str) -> Array:
         raise InputError(f"{name} is complex; only real values are supported")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must be numeric, but is {repr(values)[:60]}")
-    array = array.astype(np.float64, copy=False)
+    array = array.astype(np.float64)
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))
         first = ", ".join(map(str, where[0]))

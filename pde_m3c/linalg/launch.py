@@ -105,3 +105,21 @@ def join() -> None:
     if world() is not None:
         _node_size()
         threadpool_limits(thread_share())
+
+
+def start_petsc() -> Any:
+    """Import and start `petsc4py.PETSc`, leaving the signals to whoever had them.
+
+    PETSc would turn SIGTERM, which is how a batch system ends a job, into a crash report.
+    """
+    start_mpi()
+    given = os.environ.get("PETSC_OPTIONS")
+    os.environ["PETSC_OPTIONS"] = f"{given or ''} -no_signal_handler"
+    try:
+        from petsc4py import PETSc
+    finally:
+        if given is None:
+            del os.environ["PETSC_OPTIONS"]
+        else:
+            os.environ["PETSC_OPTIONS"] = given
+    return PETSc

@@ -1,5 +1,7 @@
 """How much memory a rank may use, and block widths that stay within it."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -9,20 +11,35 @@ from pde_m3c.errors import InputError
 from pde_m3c.linalg.launch import ranks_on_node
 
 _BLOCK_BYTES = 64 * 2**20
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control group and of every group above it.
+
+    A container sees its own at the top. Slurm puts one on the job, some levels above the task.
+    """
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        lines = []
+    for line in [*lines, "0::/", "0:memory:/"]:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount = root / "sys/fs/cgroup" / ("memory" if controllers else "")
+        name, below = "memory.limit_in_bytes" if controllers else "memory.max", Path(group[1:])
+        for level in (below, *below.parents):
+            with suppress(OSError, ValueError):  # Absent, or "max".
+                yield int((mount / level / name).read_text())
 
 
 @cache
 def _node_memory() -> int:
-    limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    return min([psutil.virtual_memory().total, *cgroup_limits()])
 
 
 def memory_per_rank() -> int:
-    """This rank's share of the node's (or the container's) memory, in bytes."""
+    """This rank's share of the node's (or the container's or job's) memory, in bytes."""
     return _node_memory() // ranks_on_node()
 
 

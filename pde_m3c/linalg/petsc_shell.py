@@ -7,18 +7,16 @@ import numpy as np
 
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array
-from pde_m3c.linalg.launch import start_mpi
+from pde_m3c.linalg.launch import start_petsc
 from pde_m3c.linalg.pcg import ATTAINABLE
 from pde_m3c.linalg.whitening import Product
 
 
 def _petsc() -> ModuleType:
     try:
-        start_mpi()
-        from petsc4py import PETSc
+        return start_petsc()
     except (ImportError, RuntimeError):
         raise InputError("this needs petsc4py, which the `fem` extra installs") from None
-    return PETSc
 
 
 def reason_name(solver: Any) -> str:

@@ -17,6 +17,9 @@ class Stream(IntEnum):
     THETA = 4
     SYNTHETIC = 5
     CHECK = 6
+    REMAINDER = 7
+    MEAN = 8
+    STARTS = 9
 
 
 def generators(seed: int, stream: Stream, columns: range) -> list[np.random.Generator]:

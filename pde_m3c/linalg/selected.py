@@ -78,7 +78,7 @@ class SelectedInversion:
         factors = []
         for front in self._fronts:
             own, width = len(front.own), len(front.own) + len(front.border)
-            matrix = np.zeros((order, len(shifts), width * width))
+            matrix: Array = np.zeros((order, len(shifts), width * width))
             matrix[0][:, front.places] = values[front.entries]
             diagonal = matrix[..., : own * (width + 1) : width + 1]
             diagonal[0] += np.outer(shifts, weights[front.own])

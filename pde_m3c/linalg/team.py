@@ -69,7 +69,7 @@ class Team:
 
     def __init__(self, comm: Any = None) -> None:
         self._world = world()
-        self._working = False
+        self._comm, self._working = comm, False
         self.leads = comm is None or comm.rank == 0
         self.group, self.groups = 0, 1
         if self._world is not None:
@@ -108,6 +108,12 @@ class Team:
                 raise part
             results += part
         return results
+
+    def agree[T](self, value: T) -> T:
+        """One rank's `value` on all that are at the same work, whatever rounding did to theirs."""
+        if not self._working:
+            return from_root(value)
+        return value if self._comm is None else self._comm.bcast(value)
 
     def _my_slices(self, columns: int, width: int) -> list[slice]:
         """This group's part of the columns, in slices of at most `width`."""

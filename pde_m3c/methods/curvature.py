@@ -36,6 +36,7 @@ def information(marginal: Marginal, current: Evaluation) -> Array:
     slope = box.slope(fit.point)
     _, first, second = marginal.problem.penalty(fit.psi.theta)
     hyperprior = (slope**2 * second + box.logarithmic * slope * first).clip(0)
+    hyperprior[box.knee > 0] = 0  # It is flat where the data are, or there would be no knee.
     return matrix + mean_product + np.diag(hyperprior)
 
 
@@ -90,9 +91,10 @@ def _tangents(marginal: Marginal, fit: Fit, columns: Array) -> tuple[Array, Arra
         return covariance, mean
     # A forward model offers contractions only, so its tangents are differences.
     base = np.hstack([psi.signal(columns), -psi.misfit])
+    size = marginal.operators.difference_step(_MODEL_STEP)
 
     def difference(entry: int) -> Array:
-        moved, step = marginal.box.neighbour(fit.point, entry, _MODEL_STEP)
+        moved, step = marginal.box.neighbour(fit.point, entry, size)
         there = marginal.psi(moved)
         return (np.hstack([there.signal(columns), -there.misfit]) - base).T / step
 

@@ -10,6 +10,7 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.whitening import Whitener
 from pde_m3c.methods.majorant import Majorant
 from pde_m3c.methods.marginal import Fit, Marginal
+from pde_m3c.model.psi import Psi
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,14 @@ class Evaluator(ABC):
     def __init__(self, marginal: Marginal) -> None:
         self.marginal = marginal
         self.evaluations = 0
+        self._kept: tuple[Array, Whitener] | None = None
+
+    def kept(self, point: Array, build: Callable[[Psi], Whitener]) -> Whitener:
+        """What `build` gives at `point`. The last is kept."""
+        key = np.append(point, self.marginal.box.knee)
+        if self._kept is None or not np.array_equal(self._kept[0], key):
+            self._kept = key, build(self.marginal.psi(point))
+        return self._kept[1]
 
     @abstractmethod
     def __call__(self, request: Request) -> Evaluation:
@@ -86,6 +95,10 @@ class Evaluator(ABC):
     @abstractmethod
     def whitener(self, request: Request) -> Whitener:
         """The preconditioner that `request` uses."""
+
+    @abstractmethod
+    def around(self, near: Evaluation) -> Callable[[Array], Evaluation]:
+        """Evaluations at other points, whose errors are nearly those of `near`."""
 
     @abstractmethod
     def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:

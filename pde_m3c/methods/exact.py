@@ -10,7 +10,7 @@ from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.whitening import DenseFactor, SparseFactor, Whitener
 from pde_m3c.methods.evaluation import Evaluation, Evaluator, Request
-from pde_m3c.methods.marginal import Fit, Marginal
+from pde_m3c.methods.marginal import Fit
 from pde_m3c.methods.probing import SPARE_PROBES, Probing
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
@@ -49,14 +49,8 @@ def objective(problem: Problem, theta: Mapping[str, ArrayLike]) -> float:
 class Exact(Evaluator):
     """Exact evaluations: the columns of Gᵀ are m probes that sum to the trace."""
 
-    def __init__(self, marginal: Marginal) -> None:
-        super().__init__(marginal)
-        self._built: tuple[Array, Whitener] | None = None
-
     def whitener(self, request: Request) -> Whitener:
-        if self._built is None or not np.array_equal(self._built[0], request.point):
-            self._built = request.point, factor_psi(self.marginal.psi(request.point))
-        return self._built[1]
+        return self.kept(request.point, factor_psi)
 
     def _terms(self, point: Array) -> Array:
         self.evaluations += 1
@@ -102,7 +96,10 @@ class Exact(Evaluator):
             spare,
         )
 
+    def around(self, near: Evaluation) -> Callable[[Array], Evaluation]:
+        return lambda point: self(Request(point, 0, point))
+
     def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:
         if len(near.fit.point) * near.fit.psi.size > _EXACT_HESSIAN_COLUMNS:
             return Probing(self.marginal, majorize=True).smooth_gradient(near)
-        return lambda point: self(Request(point, 0, point)).gradient, near.gradient
+        return lambda point: self.around(near)(point).gradient, near.gradient

@@ -14,7 +14,7 @@ from pde_m3c.model.box import Box
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.psi import Psi
 
-DIFFERENCE_STEP = 1e-6
+_DIFFERENCE_STEP = 1e-6
 # An error of ε in the norm of Ψ moves θ by at most about ε of its posterior std.
 _DATA_TOLERANCE = 1e-4
 
@@ -40,6 +40,11 @@ class Marginal:
     def psi(self, point: Array) -> Psi:
         """Ψ at the coordinates `point`."""
         return Psi(self.operators, self.box.theta(point))
+
+    def resolved_noise(self, psi: Psi) -> Array:
+        """The diagonal of R with no variance below its knee: a scale that is safe to divide by."""
+        variance = self.problem.values("noise", self.box.softened(psi.theta))["variance"]
+        return self.problem.noise.diagonal(variance, psi.size)
 
     def solve(
         self,
@@ -78,7 +83,8 @@ class Marginal:
 
     def differences(self, point: Array, function: Callable[[Array], Array], base: Array) -> Array:
         """Forward differences of `function`, whose value at `point` is `base`: a row an entry."""
-        neighbours = [self.box.neighbour(point, j, DIFFERENCE_STEP) for j in range(len(point))]
+        size = self.operators.difference_step(_DIFFERENCE_STEP)
+        neighbours = [self.box.neighbour(point, j, size) for j in range(len(point))]
         rows = [(function(moved) - base) / step for moved, step in neighbours]
         return np.reshape(rows, (len(point), len(base)))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.methods.evaluation import Request
 from pde_m3c.methods.majorant import Majorant
@@ -22,8 +23,8 @@ class Plain(Search):
     def __init__(self, marginal: Marginal) -> None:
         super().__init__(Probing(marginal, majorize=True), marginal.settings.tolerance)
 
-    def first_state(self) -> State:
-        return replace(super().first_state(), probes=self._probes(0))
+    def first_state(self, point: Array) -> State:
+        return replace(super().first_state(point), probes=self._probes(0))
 
     def _probes(self, iteration: int) -> int:
         settings = self.marginal.settings
@@ -60,7 +61,7 @@ class Plain(Search):
 
     def _verify(self, state: State) -> None:
         """A small step does not show that F is near its minimum, so look."""
-        current = self.current(state)
+        current = self.bent(state)
         self.judge(state, current)
         newton, _ = self.measure(state, current)
         # Algorithm 1's own error is what separates it from the minimum.

@@ -1,15 +1,17 @@
 """The posterior of x that a result carries."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, whole_number
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.memory import require_memory
+from pde_m3c.linalg.probes import Stream, generators
 from pde_m3c.methods.conditional import Conditional
 from pde_m3c.methods.marginal import Marginal
 from pde_m3c.model.space import Layout
@@ -34,16 +36,37 @@ class Posterior:
         self._space, self._settings = marginal.problem.space, marginal.settings
         self.mean, self.residuals = mean, residuals
         self.std_cost: dict[str, Any] | None = None
+        self._response = self._respond() if np.isfinite(residuals).all() else None
+
+    def _respond(self) -> Array:
+        psi = self._marginal.psi(self._point)
+        x = self._space.white_noise(generators(0, Stream.CHECK, range(1)))
+        return psi.columns(lambda _: psi.forward(x), 1)
+
+    def _require_same_model(self) -> None:
+        """Arrays are copied, but an operator or a form's coefficient can still be changed."""
+        if self._response is not None:
+            change = np.linalg.norm(self._respond() - self._response)
+            allowed = max(1e-6, 100 * self._marginal.operators.precision)
+            if change > allowed * np.linalg.norm(self._response):
+                raise InputError(
+                    "the forward model has changed since the estimate; ask for the std and the "
+                    "samples before changing it"
+                )
 
     @property
     def coordinates(self) -> Array:
         """The positions of the unknowns, shape (n, dimension)."""
         return self._space.coordinates
 
-    def _components(self, count: int) -> list[tuple[Array, range]]:
-        """Each θ of the mixture, with the numbers of the draws that fall to it."""
-        size = len(self._mixture)
-        return [(point, range(k, count, size)) for k, point in enumerate(self._mixture[:count])]
+    def _components(self, count: int) -> Iterator[tuple[Conditional, range]]:
+        """x at each θ of the mixture, with the numbers of the draws that fall to it."""
+        self._require_same_model()
+        size, marginal = len(self._mixture), self._marginal
+        for first, point in enumerate(self._mixture[:count]):
+            columns, psi = range(first, count, size), marginal.psi(point)
+            # A mixture spreads over the mean as over the rest of θ.
+            yield Conditional(marginal, psi, len(columns), free_mean=size == 1), columns
 
     def _shift(self, conditional: Conditional) -> Array:
         return conditional.mean()[0] - self.mean if len(self._mixture) > 1 else 0 * self.mean
@@ -58,8 +81,7 @@ class Posterior:
         with together():
             # Where the mean could not be solved for, the std is as unknown as it is.
             solved = np.isfinite(self.residuals).all()
-            for point, columns in self._components(count if solved else 0):
-                conditional = Conditional(self._marginal, self._marginal.psi(point), len(columns))
+            for conditional, columns in self._components(count if solved else 0):
                 part, is_exact = conditional.variance(self._settings.seed, columns)
                 variance += (part + self._shift(conditional) ** 2) / len(self._mixture)
                 exact &= is_exact
@@ -74,8 +96,7 @@ class Posterior:
         """Draws from the posterior, shape (n, count)."""
         result = self._block(count, seed)
         with together():
-            for point, columns in self._components(count):
-                conditional = Conditional(self._marginal, self._marginal.psi(point), len(columns))
+            for conditional, columns in self._components(count):
                 conditional.prepare()
                 centre = self.mean + self._shift(conditional)
                 draws = self._draw(conditional, conditional.deviations, seed, columns)

@@ -46,9 +46,10 @@ class Preconditioners:
             return factor(matrix)
         if (matrix := psi.sparse_matrix()) is not None:
             return factor(matrix)
+        noise = self._marginal.resolved_noise(psi)
         if self.coarse is not None:
-            return CoarseFactor(psi, self.coarse, self._coarse_image(psi, self.coarse))
-        sketch = Nystrom(psi.signal, psi.noise, self._settings.seed)
+            return CoarseFactor(psi, noise, self.coarse, self._coarse_image(psi, self.coarse))
+        sketch = Nystrom(psi.signal, noise, self._settings.seed)
         if isinstance(like, LowRank):
             return sketch.at_rank(len(like.levels))
         largest = min(psi.size, self._most)
@@ -73,9 +74,9 @@ class Preconditioners:
 class CoarseFactor(LowRank):
     """P = (A W) std² K (A W)ᵀ + floor · R, from a coarse model K of the prior's correlation."""
 
-    def __init__(self, psi: Psi, coarse: CoarseModel, image: Array) -> None:
+    def __init__(self, psi: Psi, noise: Array, coarse: CoarseModel, image: Array) -> None:
         self._psi, self._coarse, self._image = psi, coarse, image
-        scale = psi.noise[:, None] ** -0.5
+        scale = noise[:, None] ** -0.5
         values, rotation = linalg.eigh(self._covariance(psi.prior_values), driver="evd")
         root = scale * image @ (rotation * np.sqrt(values.clip(0)))
         vectors, singular, _ = linalg.svd(root, full_matrices=False, check_finite=False)
@@ -87,7 +88,7 @@ class CoarseFactor(LowRank):
         left_out = column_dots(scale * probe, psi.signal(scale * probe))[0]
         left_out -= signal @ (vectors.T @ probe[:, 0]) ** 2
         floor = 1 + max(left_out, 0) / np.sum(probe**2)
-        super().__init__(psi.noise, vectors, signal + floor, floor)
+        super().__init__(noise, vectors, signal + floor, floor)
 
     def _covariance(self, values: Values) -> Array:
         return values["std"] ** 2 * self._coarse.correlation(values)

@@ -41,16 +41,13 @@ class Probing(Evaluator):
         self._majorize = majorize
         self._differences_objective = marginal.settings.gradient == "fd-objective" and not majorize
         self._preconditioners = Preconditioners(marginal)
-        self._built: tuple[Array, Whitener] | None = None
 
     def whitener(self, request: Request) -> Whitener:
         # A coarse model is cheap, and its control variate has to be at θ itself.
         keeps = self._majorize and self._preconditioners.coarse is None
         anchor = request.anchor if keeps else request.point
-        if self._built is None or not np.array_equal(self._built[0], anchor):
-            columns = self.marginal.settings.probes + EXACT_PROBES + len(anchor)
-            self._built = anchor, self._preconditioners.at(self.marginal.psi(anchor), columns)
-        return self._built[1]
+        columns = self.marginal.settings.probes + EXACT_PROBES + len(anchor)
+        return self.kept(anchor, lambda psi: self._preconditioners.at(psi, columns))
 
     def __call__(self, request: Request) -> Evaluation:
         return self.evaluate(request, self.whitener(request))
@@ -154,6 +151,19 @@ class Probing(Evaluator):
         rows = self.marginal.differences(fit.point, moved_terms, terms(fit, quadrature))
         return rows[:, -1], rows[:, :-1]
 
+    def _beside(
+        self, near: Evaluation, point: Array, probes: int, steps: np.ndarray | None = None
+    ) -> Evaluation:
+        """With the preconditioner of `near`, which follows θ if it is a function of it."""
+        whitener = near.fit.whitener
+        follows = isinstance(whitener, CoarseFactor) or self._differences_objective
+        if follows and point is not near.fit.point:
+            whitener = self._preconditioners.at(self.marginal.psi(point), 0, like=whitener)
+        return self.evaluate(Request(point, probes, point, near.fit.solution), whitener, steps)
+
+    def around(self, near: Evaluation) -> Callable[[Array], Evaluation]:
+        return lambda point: self._beside(near, point, near.request.probes)
+
     def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:
         # The Hessian takes p evaluations, and needs far less accuracy than the gradient.
         count = min(near.request.probes, max(6, 64 // len(near.fit.point)))
@@ -163,12 +173,7 @@ class Probing(Evaluator):
         steps = near.steps if repeats else np.full(columns, max(2, near.steps.max()))
 
         def gradient(point: Array) -> Array:
-            whitener = near.fit.whitener
-            follows = isinstance(whitener, CoarseFactor) or self._differences_objective
-            if follows and point is not near.fit.point:
-                whitener = self._preconditioners.at(self.marginal.psi(point), 0, like=whitener)
-            request = Request(point, count, point, near.fit.solution)
-            return self.evaluate(request, whitener, steps).gradient
+            return self._beside(near, point, count, steps).gradient
 
         return gradient, near.gradient if repeats else gradient(near.fit.point)
 

@@ -6,11 +6,15 @@ import numpy as np
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
-from pde_m3c.linalg.team import from_root
+from pde_m3c.linalg.probes import Stream, rademacher
+from pde_m3c.linalg.whitening import Whitener
 from pde_m3c.methods.curvature import information, measured_hessian
 from pde_m3c.methods.evaluation import Evaluation, Evaluator, Request
+from pde_m3c.methods.knees import better_knee
+from pde_m3c.methods.probing import SPARE_PROBES
 from pde_m3c.methods.quadratic import Newton, bounded_step, with_secant
 from pde_m3c.methods.state import CONVERGED, State
+from pde_m3c.model.box import Box
 
 _FIRST_PROBES = 8
 _LARGEST_LOG_STEP = 4.0
@@ -33,7 +37,7 @@ class Search:
     def __init__(self, evaluator: Evaluator, tolerance: float, *, majorize: bool = False) -> None:
         self.evaluator, self._tolerance, self._majorize = evaluator, tolerance, majorize
         self.marginal = evaluator.marginal
-        self._box, self._settings = self.marginal.box, self.marginal.settings
+        self._settings = self.marginal.settings
         self._current: Evaluation | None = None
         self._information: Array | None = None
         self._failure = ""
@@ -44,12 +48,16 @@ class Search:
         longest = np.where(scales, _LARGEST_LOG_STEP, _LARGEST_SHAPE_STEP)
         self._longest = np.where(self._box.logarithmic, longest, np.inf)
 
-    def first_state(self) -> State:
-        """The state at the start. Far from the optimum, M³C needs few probes."""
+    @property
+    def _box(self) -> Box:
+        return self.marginal.box
+
+    def first_state(self, point: Array) -> State:
+        """The state at a start. Far from the optimum, M³C needs few probes."""
         probes = self._settings.probes
         if self._majorize:
             probes = max(min(probes, _FIRST_PROBES), self._settings.scheduled_probes(0))
-        return State(self._box.start, probes, self._box.start, self._box.start)
+        return State(point, probes, point, point)
 
     def current(self, state: State) -> Evaluation:
         """The evaluation at the state's point."""
@@ -59,9 +67,30 @@ class Search:
         assert self._current is not None
         return self._current
 
+    def spare_probes(self, state: State, whitener: Whitener) -> Array:
+        """A few random columns whose covariance is Ψ⁻¹, or P⁻¹ if there was nothing to estimate."""
+        if len(state.point):
+            return self.current(state).spare_probes
+        size, seed = len(self.marginal.problem.data), self._settings.seed
+        return whitener.whiten_transpose(rademacher(size, seed, Stream.PROBES, range(SPARE_PROBES)))
+
+    def bent(self, state: State) -> Evaluation:
+        """The current evaluation, once the box has the knees that it needs there."""
+        current, old = self.current(state), self._box
+        if state.hessian is not None or not old.power.any():
+            return current
+        knee = self.marginal.operators.team.agree(better_knee(old, current, self._fisher(current)))
+        if knee is None:
+            return current
+        box = self.marginal.box = old.with_knee(knee)
+        point = np.where(knee == old.knee, state.point, box.point(old.theta(state.point)))
+        state.move(Request(point, state.probes, point, current.fit.solution))
+        state.secants, state.curvature, self._current = np.empty(0), None, None
+        return self.current(state)
+
     def step(self, state: State) -> dict[str, Any]:
         """One outer iteration. It updates `state` and returns its line of the history."""
-        current = self.current(state)
+        current = self.bent(state)
         newton = self.judge(state, current)
         downhill = np.zeros(len(state.point))
         stuck = state.rejections >= 2
@@ -129,7 +158,7 @@ class Search:
         assert state.hessian is not None
         if not np.any(rising & (np.diag(state.hessian) < 0.1)):
             return True
-        allowed = np.diag(self._fisher(current)) + 9 * np.diag(current.gradient_noise)
+        allowed = 0.1 * np.diag(self._fisher(current)) + 9 * np.diag(current.gradient_noise)
         if np.any(rising & (current.gradient**2 > allowed)):
             state.hessian = state.hessian_point = None
             state.secants = np.empty(0)
@@ -203,7 +232,7 @@ class Search:
     def _try(
         self, state: State, current: Evaluation, point: Array, probes: int
     ) -> Evaluation | None:
-        point = from_root(point)  # So that rounding cannot lead the ranks apart.
+        point = self.marginal.operators.team.agree(point)
         # Within a few stds Ψ hardly changes, so the preconditioner still serves.
         moved = point - state.anchor
         assert state.curvature is not None

@@ -34,6 +34,8 @@ class Settings:
     monte_carlo_error: float = 0.2
     samples: int = 500
     widen: bool = False
+    starts: int = 1
+    scan: int = 32
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("gradient", GRADIENTS), ("solver", SOLVERS)):
@@ -41,6 +43,7 @@ class Settings:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {choice!r}")
         least = {"seed": 0, "probes": 2, "max_probes": 2, "max_iterations": 0, "samples": 2}
         least |= {"inner_iterations": 1, "max_solver_steps": 1, "rank": 1, "max_rank": 1}
+        least |= {"starts": 1, "scan": 0}
         for name, bound in least.items():
             object.__setattr__(self, name, whole_number(getattr(self, name), name, bound))
         for name in ("tolerance", "step_tolerance", "monte_carlo_error"):

@@ -6,11 +6,11 @@ import numpy as np
 
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.probes import Stream, gaussian
+from pde_m3c.methods.intervals import Z_95
 from pde_m3c.methods.quadratic import inverse_root
 from pde_m3c.methods.state import State
 from pde_m3c.model.box import Box
 
-_Z_95 = 1.959964
 _MOST_AXES = 8
 # Laplace's Gaussian says little about F more than a factor of 20 away.
 _LONGEST_REACH = 3.0
@@ -30,15 +30,15 @@ class Laplace:
             self._spread if state.scatter is None else np.sqrt(abs(np.diag(state.scatter)))
         )
         self._on_bound = (self._point <= box.lower) | (self._point >= box.upper)
-        self.std = box.slope(self._point) * self._spread
-        self.monte_carlo_error = box.slope(self._point) * self._error
+        self.std = box.change(self._point, self._spread)
+        self.monte_carlo_error = box.change(self._point, self._error)
         self.correlation = self._covariance / self._spread / self._spread[:, None]
-        reach = _Z_95 * self._spread
+        reach = Z_95 * self._spread
         self.interval = [box.theta(box.clip(self._point + sign * reach)) for sign in (-1, 1)]
         # On a bound F may be flat in log scale and still rise in θ itself.
         theta = box.theta(self._point)
         for end, sign in zip(self.interval, (-1, 1), strict=True):
-            end[self._on_bound] = np.clip(theta + sign * _Z_95 * self.std, *box.limits)[
+            end[self._on_bound] = np.clip(theta + sign * Z_95 * self.std, *box.limits)[
                 self._on_bound
             ]
 
@@ -70,7 +70,7 @@ class Laplace:
             for j in np.flatnonzero(self._on_bound)
         ]
         loose = ~self._on_bound & (~logarithmic | (self._spread > 0.2))
-        flat = ~self._on_bound & logarithmic & (self._spread > 1.5)
+        flat = ~self._on_bound & logarithmic & (self.std > 1.5 * theta)
         for i, j in combinations(np.flatnonzero(loose).tolist(), 2):
             if abs(self.correlation[i, j]) > 0.95:
                 notes.append(self._ridge(i, j, labels))
@@ -89,7 +89,10 @@ class Laplace:
         start = f"The data fix only a combination of {labels[i]} and {labels[j]}"
         covariance = self._covariance[np.ix_([i, j], [i, j])]
         powers = np.linalg.eigh(covariance)[1][:, 0]
-        if not self._box.logarithmic[[i, j]].all() or np.abs(powers).min() < 0.1:
+        if (
+            not (self._box.logarithmic & (self._box.knee == 0))[[i, j]].all()
+            or np.abs(powers).min() < 0.1
+        ):
             return f"{start}: their correlation is {self.correlation[i, j]:.3f}."
         powers = np.round(powers * np.sign(powers[0]) / np.abs(powers).min(), 1)
         first, second = (

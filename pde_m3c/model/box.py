@@ -1,6 +1,6 @@
 """The box that the optimizers search: starts, bounds and coordinates without units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,11 @@ class Box:
     """Coordinates u: log(θ / scale) for positive entries, and θ / scale for the others.
 
     `start`, `lower` and `upper` are in those coordinates. The rows of `limits` bound θ itself.
+
+    In log scale, zero is infinitely far away and F is flat long before. So an entry in whose
+    `power` Ψ is linear (1 for a variance, 2 for a std, 0 for none) can be given a `knee`, the
+    size below which the data cannot tell it from zero. Then u = log((θᵖ + kneeᵖ) / scaleᵖ) / p,
+    and zero is a bound like any other.
     """
 
     logarithmic: np.ndarray
@@ -28,15 +33,54 @@ class Box:
     start: Array
     lower: Array
     upper: Array
+    power: Array
+    knee: Array
 
     def theta(self, point: Array) -> Array:
         """θ at the coordinates `point`."""
         theta = self.scale * np.where(self.logarithmic, np.exp(point * self.logarithmic), point)
+        # From the lower bound up, so that no digits cancel beside it.
+        bent = self.knee > 0
+        least, power = self.limits[0, bent], self.power[bent]
+        rise = np.expm1(power * (point - self.lower)[bent].clip(0))
+        theta[bent] = (least**power + (least**power + self.knee[bent] ** power) * rise) ** (
+            1 / power
+        )
         return np.clip(theta, *self.limits)
+
+    def softened(self, theta: Array) -> Array:
+        """θ with its knees added: never much less than the data can resolve."""
+        bent, result = self.knee > 0, theta.copy()
+        power = self.power[bent]
+        result[bent] = (theta[bent] ** power + self.knee[bent] ** power) ** (1 / power)
+        return result
+
+    def point(self, theta: Array) -> Array:
+        """The coordinates of θ, or of the nearest θ within the limits."""
+        point = self.softened(np.clip(theta, *self.limits)) / self.scale
+        point[self.logarithmic] = np.log(point[self.logarithmic])
+        return point
+
+    def with_knee(self, knee: Array) -> "Box":
+        """The same box in the coordinates that `knee` gives."""
+        box = replace(self, knee=knee)
+        start, lower, upper = map(box.point, (self.theta(self.start), *self.limits))
+        return replace(box, start=start, lower=lower, upper=upper)
 
     def slope(self, point: Array) -> Array:
         """∂θ/∂u."""
-        return np.where(self.logarithmic, self.theta(point), self.scale)
+        theta, bent = self.theta(point), self.knee > 0
+        slope = np.where(self.logarithmic, theta, self.scale)
+        slope[bent] *= 1 + (self.knee[bent] / theta[bent]) ** self.power[bent]
+        return slope
+
+    def change(self, point: Array, step: Array) -> Array:
+        """The change of θ for a `step`, to first order; with a knee, to first order in θᵖ."""
+        theta, change, bent = self.theta(point), self.slope(point) * step, self.knee > 0
+        power, size = self.power[bent], self.softened(theta)[bent]
+        moved = (theta[bent] ** power + power * size**power * step[bent]) ** (1 / power)
+        change[bent] = moved - theta[bent]
+        return change
 
     def clip(self, point: Array) -> Array:
         """The nearest point of the box."""
@@ -72,25 +116,38 @@ def make_box(operators: Operators) -> Box:
     logarithmic, scale, limits = table[0] > 0, table[1], table[3:]
     points = table[2:] / scale
     points[:, logarithmic] = np.log(points[:, logarithmic])
-    return Box(logarithmic, scale, limits, *points)
+    start, lower, upper = points
+    return Box(logarithmic, scale, limits, start, lower, upper, powers(problem), 0 * scale)
+
+
+def powers(problem: Problem) -> Array:
+    """The `power` of each entry. A hyperprior that rules out zero leaves it none."""
+    result = np.zeros(problem.size)
+    for name, power in (("noise.variance", 1), ("prior.std", 2)):
+        if name in problem.parameters:
+            prior = problem.parameters[name].prior
+            ends = np.zeros(1) if prior is None else prior.penalty(np.array([1e-100, 1e-80]))[0]
+            result[problem.slices[name]] = power * (np.ptp(ends) < 1e-6)
+    return result
 
 
 def _entries(problem: Problem, name: str, parameter: Parameter, scale: Array) -> list[Array]:
     """Whether in log scale; the scale, the start and the bounds."""
     assert parameter.start is not None
     start = parameter.start.ravel()
-    lower, upper = map(np.ravel, parameter.bounds or (-np.inf, np.inf))
+    lower, upper = parameter.limits()
     # Ψ does not depend on the mean, and F is quadratic in it, whatever its sign.
     by_bounds = parameter.positive and name != "prior.mean"
     if not (problem.must_be_positive(name) or by_bounds):
         return [np.zeros(1), scale, start, lower, upper]
     if np.any(start <= 0):
         raise InputError(f"{name} must start above zero, not at {start.min():g}")
-    lower = np.where(lower > 0, lower, start / _WIDEST)
     upper = np.where(np.isinf(upper), start * _WIDEST, upper)
+    least = start / _WIDEST
     if name == "prior.length":
         spacing = problem.prior.length_scales()[0]
         floor = SHORTEST_LENGTH * (spacing if parameter.shape else spacing.min())
-        lower = np.where(floor < upper, np.maximum(lower, floor), lower)
-        start = np.maximum(start, lower)
-    return [np.ones(1), start, start, lower, upper]
+        # It stands in for a lower bound, and moves a start; the user's own bound holds.
+        least = np.where(floor < upper, floor, least)
+        start = np.maximum(start, least)
+    return [np.ones(1), start, start, np.where(lower > 0, lower, least), upper]

@@ -9,6 +9,7 @@ from scipy import sparse
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array
 from pde_m3c.linalg.team import sum_over
+from pde_m3c.model.between_nodes import Sites
 from pde_m3c.model.parameter import Parameter, parameters_among
 from pde_m3c.model.space import Space
 
@@ -28,6 +29,10 @@ class ForwardModel(ABC):
 
     shape: tuple[int, int] | None = None
     space: Space | None = None
+    # For point data, where they are.
+    _sites: Sites | None = None
+    # Whether A may differ from that of the first release, whose checkpoints then restart.
+    _revised = False
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -68,8 +73,8 @@ class ForwardModel(ABC):
 class _Matrix(ForwardModel):
     """An array, a sparse matrix, or a SciPy or PyLops operator."""
 
-    def __init__(self, matrix: Any) -> None:
-        self._matrix, self._transpose = matrix, matrix.T
+    def __init__(self, matrix: Any, sites: Sites | None = None) -> None:
+        self._matrix, self._transpose, self._sites = matrix, matrix.T, sites
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
 
     def apply(self, x: Array, /, **values: Any) -> Array:
@@ -138,7 +143,7 @@ def as_forward_model(forward: Any) -> ForwardModel:
     if sparse.issparse(forward):
         matrix = sparse.csc_array(forward)
         real_array(matrix.data, "the forward matrix")
-        return _Matrix(matrix.astype(float))
+        return _Matrix(matrix.astype(float), getattr(forward, "_sites", None))
     matrix = real_array(forward, "the forward matrix")
     if matrix.ndim != 2:
         raise InputError(f"the forward matrix must have two axes, but has shape {matrix.shape}")

@@ -1,13 +1,20 @@
 """Independent Gaussian noise: a diagonal R(θ)."""
 
+from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pde_m3c.errors import InputError
-from pde_m3c.linalg.arrays import Array, real_vector
+from pde_m3c.linalg.arrays import Array, Indices, real_vector
 from pde_m3c.model.parameter import Parameter, Value, parameters_among, positive_setting
+
+# Its square, times a variance, is still a number.
+_LARGEST_STD = 1e100
+# Rows are switched off if their std is this many times the next, and far above their own size.
+_GAP = 30
 
 
 class Noise:
@@ -17,7 +24,8 @@ class Noise:
         variance: A number or a `Parameter`. With `std` it is the factor on the stated
             variances, and defaults to 1. With `groups` it has one entry for each group, in
             sorted order of the labels; a single `Parameter` is repeated for each.
-        std: The known std of the noise: one number, or one for each datum.
+        std: The known std of the noise: one number, or one for each datum. A datum that is
+            switched off by a huge std keeps it, and says nothing about `variance`.
         groups: A label for each datum.
     """
 
@@ -34,14 +42,15 @@ class Noise:
             raise InputError(
                 f"noise.std must be positive, but is {self._std[first]:g} at index {first}"
             )
+        self._std = np.minimum(self._std, _LARGEST_STD)
         self.labels: list[Any] = []
         self._group = np.zeros(1, dtype=int)
+        self.switched_off = np.zeros(1, dtype=bool)
         if groups is not None:
-            labels, self._group = np.unique(np.ravel(groups), return_inverse=True)
-            self.labels = labels.tolist()
+            self.labels, self._group = _grouped(groups)
             if isinstance(variance, Parameter) and not variance.shape:
                 variance = Parameter(
-                    variance.start, variance.bounds, variance.prior, size=len(labels)
+                    variance.start, variance.bounds, variance.prior, size=len(self.labels)
                 )
         sizes = (len(self.labels),) if self.labels else ()
         variance = positive_setting(1.0 if variance is None else variance, "noise.variance", sizes)
@@ -52,22 +61,97 @@ class Noise:
         """The parameters to estimate, by name."""
         return parameters_among(self.settings)
 
-    def require_size(self, size: int) -> None:
-        """Refuse `std` or `groups` that do not fit `size` data."""
+    def of(self, data: Array) -> "Noise":
+        """This noise for `data`: checked against their size, with its switched-off rows found."""
+        size = len(data)
         if len(self._std) not in (1, size):
             raise InputError(f"noise.std has shape {self._std.shape}, but the data ({size},)")
         if self.labels and len(self._group) != size:
             raise InputError(f"noise.groups has shape {self._group.shape}, but the data ({size},)")
+        noise = copy(self)
+        noise._std, noise._group = (np.broadcast_to(x, size) for x in (self._std, self._group))
+        noise.switched_off = np.zeros(size, dtype=bool)
+        for group in range(max(len(self.labels), 1)):
+            rows = noise._group == group
+            noise.switched_off[rows] = _switched_off(data[rows], noise._std[rows])
+        return noise
+
+    def _shape(self) -> Array:
+        """The part of the stated variances that `variance` multiplies."""
+        return np.where(self.switched_off & bool(self.parameters), 0, self._std**2)
 
     def diagonal(self, variance: Value, size: int) -> Array:
-        """The diagonal of R. It is linear in `variance`."""
-        levels = np.broadcast_to(variance, max(len(self.labels), 1))
-        return np.broadcast_to(levels[self._group] * self._std**2, size).copy()
+        """The diagonal of R."""
+        levels = np.broadcast_to(variance, max(len(self.labels), 1))[self._group]
+        shape = self._shape()
+        return np.broadcast_to(np.where(shape > 0, levels * shape, self._std**2), size).copy()
+
+    def slopes(self) -> Array:
+        """The derivative of that diagonal in each group's variance, shape (m, groups)."""
+        return (self._group[:, None] == np.arange(max(len(self.labels), 1))) * self._shape()[
+            :, None
+        ]
 
     def gradient(self, products: Array) -> Array:
         """Σᵢ (∂Rᵢᵢ/∂variance) products[i], from shape (m, k) to (groups, k)."""
         sums = np.zeros((max(len(self.labels), 1), products.shape[1]))
-        np.add.at(
-            sums, np.broadcast_to(self._group, len(products)), self._std[:, None] ** 2 * products
-        )
+        np.add.at(sums, self._group, self._shape()[:, None] * products)
         return sums
+
+    def by_group(self, statistic: Callable[[Array], Any], values: Array) -> Array:
+        """A `statistic` of each group's `values`, without the rows that are switched off."""
+        groups = np.where(self.switched_off, -1, self._group)
+        return np.array([statistic(values[groups == g]) for g in range(max(len(self.labels), 1))])
+
+    def for_rows(self, values: Array) -> Array:
+        """Each row's entry of `values`, which has one for each group."""
+        return values[self._group]
+
+    def warnings(self) -> list[str]:
+        """What the user should know, in plain words."""
+        if not (self.parameters and self.switched_off.any()):
+            return []
+        return [
+            f"{self.switched_off.sum()} data (the first is number "
+            f"{self.switched_off.argmax() + 1}) have a std so large that they count as switched "
+            "off: noise.variance does not scale it, and is estimated from the others."
+        ]
+
+
+def _grouped(groups: Any) -> tuple[list[Any], Indices]:
+    """The sorted labels, and the number of each datum's."""
+    hidden = np.ma.getmaskarray(groups).ravel() if np.ma.isMaskedArray(groups) else ()
+    for index, label in enumerate(np.asarray(groups, dtype=object).ravel()):
+        if _is_missing(label) or (len(hidden) and hidden[index]):
+            raise InputError(f"noise.groups has no label at index {index}; every datum needs one")
+    try:
+        labels, numbers = np.unique(np.ravel(groups), return_inverse=True)
+    except (TypeError, ValueError):
+        raise InputError("the labels of noise.groups must be all numbers or all text") from None
+    if not len(labels):
+        raise InputError("noise.groups is empty")
+    return labels.tolist(), numbers
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except (TypeError, ValueError):
+        return True  # pandas' NA, which is neither equal to itself nor not.
+
+
+def _switched_off(data: Array, std: Array) -> np.ndarray:
+    """The rows above a gap in the stated std whose values are nowhere near that large.
+
+    Were their std scaled with the rest, their tiny misfits would drag the factor to zero. Rows
+    in other units have a gap too, but their values grow with their std.
+    """
+    levels = np.unique(std)
+    for level in levels[:-1][levels[1:] >= _GAP * levels[:-1]]:
+        above, sizes = std > level, []
+        for values in (data, data - np.median(data[std <= level])):
+            sizes.append([np.sqrt(np.mean((values / std)[rows] ** 2)) for rows in (above, ~above)])
+        high, low = np.min(sizes, axis=0)
+        if high < 0.3 and high < low / _GAP:
+            return above
+    return np.zeros(len(std), dtype=bool)

@@ -14,13 +14,20 @@ from pde_m3c.model.parameter import Parameter, Values
 from pde_m3c.model.problem import Problem
 
 _KINDS = ("forward", "adjoint", "prior")
-_DIFFERENCE_STEP = 1e-5
+# Products that are less precise than this are in single precision, or from a loose solver.
+IMPRECISE = 1e-8
+# The products and the entries that a table of A may take.
+_TABLE_PRODUCTS, _TABLE_ENTRIES = 2000, 30_000_000
 
 
 class Operators:
     """A problem's operators for one run. Methods act on this group's columns only.
 
-    A product counts once for each column, and so does a pass for derivatives.
+    A product counts once for each column, and so does a pass for derivatives. The forward model
+    gets copies and its results are copied, so it may overwrite the one and reuse the other.
+
+    Attributes:
+        precision: The relative error of a product with A, as far as it has been measured.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -30,7 +37,33 @@ class Operators:
         self.team = Team(problem.space.comm)
         self.width = block_width(max(problem.space.size, len(problem.data)))
         self.has_offset = True  # Until the model has been asked.
+        self.precision = 1e-15
         self._counts = dict.fromkeys(_KINDS, 0)
+        self._table: Array | None = None
+
+    def difference_step(self, usual: float, order: int = 1) -> float:
+        """The relative step for differences of that `order`: longer, if products are imprecise."""
+        return max(usual, self.precision ** (1 / (order + 1)))
+
+    def tabulate(self) -> None:
+        """Replace an imprecise A by its matrix, if that is cheap. Collective.
+
+        Products with unit vectors sum nothing, so they give the entries to the last digit, and
+        from then on the sums are in double precision.
+        """
+        problem = self.problem
+        rows, columns = len(problem.data), problem.space.size
+        cheap = min(rows, columns) <= _TABLE_PRODUCTS and rows * columns <= _TABLE_ENTRIES
+        whole = len(problem.space.numbers) == columns and problem.space.comm is None
+        if self.precision < IMPRECISE or problem.forward.parameters or not (cheap and whole):
+            return
+        product, count = (self.forward, columns) if columns <= rows else (self.adjoint, rows)
+
+        def work(part: slice) -> Array:
+            return product(np.eye(count, part.stop - part.start, -part.start), {})
+
+        table = np.hstack(self.team.share(work, count, self.width, problem.forward.prepare))
+        self._table, self.precision = table if columns <= rows else table.T, 1e-15
 
     def counts(self) -> dict[str, int]:
         """The products so far, summed over the groups. Collective."""
@@ -45,14 +78,18 @@ class Operators:
     def forward(self, x: Array, values: Values) -> Array:
         """A x."""
         self._counts["forward"] += x.shape[1]
+        if self._table is not None:
+            return _finite(self._table @ x)
         shape = (len(self.problem.data), x.shape[1])
-        return _finite(_shaped(self.problem.forward.apply(x, **values), shape, "apply"))
+        return _finite(_shaped(self.problem.forward.apply(x.copy("K"), **values), shape, "apply"))
 
     def adjoint(self, y: Array, values: Values) -> Array:
         """Aᵀ y."""
         self._counts["adjoint"] += y.shape[1]
+        if self._table is not None:
+            return self._table.T @ y
         shape = (len(self.problem.space.numbers), y.shape[1])
-        return _shaped(self.problem.forward.adjoint(y, **values), shape, "adjoint")
+        return _shaped(self.problem.forward.adjoint(y.copy("K"), **values), shape, "adjoint")
 
     def offset(self, values: Values) -> Array:
         """The data that x = 0 gives, as a column."""
@@ -86,7 +123,7 @@ class Operators:
 
     def forward_gradient(self, y: Array, x: Array, values: Values) -> dict[str, Array]:
         """yᵢᵀ (∂A/∂θ) xᵢ of shape (size, k), for every parameter of A."""
-        known = self.problem.forward.gradient(y, x, **values)
+        known = self.problem.forward.gradient(y.copy("K"), x.copy("K"), **values)
         if known:
             self._counts["forward"] += y.shape[1]
             self._counts["adjoint"] += y.shape[1]
@@ -94,7 +131,7 @@ class Operators:
 
     def offset_gradient(self, y: Array, values: Values) -> dict[str, Array]:
         """yᵢᵀ ∂offset/∂θ of shape (size, k), for every parameter of A."""
-        known = self.problem.forward.offset_gradient(y, **values)
+        known = self.problem.forward.offset_gradient(y.copy(), **values)
         if known:
             self._counts["forward"] += 1
             self._counts["adjoint"] += y.shape[1]
@@ -112,19 +149,18 @@ class Operators:
                 continue
             gradients[name] = np.empty(shape)
             for entry in range(parameter.size):
-                low, high = _neighbours(parameter, np.array(values[name]), entry)
+                step = self.difference_step(1e-5, order=2)
+                low, high = neighbours(parameter, np.array(values[name]), entry, step)
                 change = data({**values, name: high[()]}) - data({**values, name: low[()]})
                 gradients[name][entry] = (y * change).sum(axis=0) / (high - low).sum()
         return gradients
 
 
-def _neighbours(parameter: Parameter, value: Array, entry: int) -> tuple[Array, Array]:
-    """`value` with one entry moved down and up, within the bounds."""
+def neighbours(parameter: Parameter, value: Array, entry: int, step: float) -> tuple[Array, Array]:
+    """`value` with one entry moved down and up by a relative `step`, within the bounds."""
     centre = value.flat[entry]
-    step = _DIFFERENCE_STEP * (centre if parameter.positive else parameter.scale()[entry])
-    lower, upper = (-np.inf, np.inf)
-    if parameter.bounds is not None:
-        lower, upper = (bound.flat[entry] for bound in parameter.bounds)
+    step *= centre if parameter.positive else parameter.scale()[entry]
+    lower, upper = parameter.limits()[:, entry]
     low, high = value.copy(), value.copy()
     low.flat[entry] = centre - step if centre - step >= lower else centre
     high.flat[entry] = centre + step if centre + step <= upper or centre - step < lower else centre
@@ -140,7 +176,7 @@ def _shaped(block: Any, shape: tuple[int, int], method: str) -> Array:
         raise InputError(
             f"the forward model's {method} returned shape {block.shape}, but {shape} is needed"
         )
-    return block.astype(float, copy=False).reshape(shape)
+    return block.astype(float).reshape(shape)
 
 
 def _finite(block: Array) -> Array:

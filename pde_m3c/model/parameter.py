@@ -35,7 +35,7 @@ class Parameter:
         *,
         size: int | None = None,
     ) -> None:
-        self.start = None if start is None else real_array(start, "a parameter's start").copy()
+        self.start = None if start is None else real_array(start, "a parameter's start")
         self.shape: tuple[int, ...] = () if size is None else (size,)
         if self.start is not None:
             if self.start.ndim > 1 or not self.start.size:
@@ -78,7 +78,7 @@ class Parameter:
 
     def _checked(self, bounds: Any) -> tuple[Array, Array]:
         try:
-            lower, upper = (np.broadcast_to(np.asarray(b, float), self.shape) for b in bounds)
+            lower, upper = (np.broadcast_to(np.array(b, float), self.shape) for b in bounds)
         except (TypeError, ValueError):
             raise InputError(
                 f"bounds must be (lower, upper), each a number or {self.size} numbers, "

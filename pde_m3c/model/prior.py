@@ -38,7 +38,7 @@ class Prior(ABC):
     """
 
     # Whether C differs from that of the first release, whose checkpoints then restart.
-    revised = False
+    _revised = False
 
     def __init__(self, space: Space, mean: Any, std: Any, **settings: Parameter | Value) -> None:
         self.space = space
@@ -108,7 +108,7 @@ class White(Prior):
     """
 
     def __init__(self, unknowns: int | Space = 0, *, std: Any, mean: Any = 0.0) -> None:
-        self._mean = mean
+        self._mean = mean if isinstance(mean, Parameter) else real_array(mean, "prior.mean")
         if not isinstance(unknowns, Space):
             unknowns = Space(whole_number(unknowns, "the number of unknowns", 0))
         super().__init__(unknowns, mean if unknowns.size else 0.0, std)

@@ -1,6 +1,7 @@
 """The inverse problem b = A(θ) x + e, and the names of its parameters."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from numpy.typing import ArrayLike
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array, real_vector
 from pde_m3c.linalg.team import from_root, on_all_ranks
+from pde_m3c.model.between_nodes import Remainder, Sites
 from pde_m3c.model.forward import as_forward_model
+from pde_m3c.model.kernel import MaternPrior
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter, Value, Values
 from pde_m3c.model.prior import Prior, White
@@ -27,10 +30,14 @@ class Problem:
         truth: The true x, if known, so that the result reports its relative error.
         preconditioner: A function from θ, by name, to a dense or sparse symmetric positive
             definite matrix close to Ψ = A Q Aᵀ + R. It replaces the built-in choice.
+        between_nodes: For `point_matrix` or `fem.Points` under a Matérn prior. True: the data
+            are values of a continuous field, and what interpolation misses is added to Ψ. False:
+            they are A x itself. The default is False, with a warning if the choice matters.
 
     Attributes:
         parameters: Every `Parameter`, by its full name. Their entries, in this order, are θ.
         slices: Where each lies in θ.
+        notes: Warnings about the input, which the result repeats.
     """
 
     def __init__(
@@ -42,6 +49,7 @@ class Problem:
         *,
         truth: ArrayLike | None = None,
         preconditioner: Callable[[Values], Any] | None = None,
+        between_nodes: bool | None = None,
     ) -> None:
         if not isinstance(prior, Prior):
             raise InputError(
@@ -53,11 +61,22 @@ class Problem:
         self.forward = as_forward_model(forward)
         self.prior = self._placed(prior)
         self.space = self.prior.space
-        self.noise = noise
+        self.noise = noise.of(self.data)
         self.preconditioner = preconditioner
         self.truth = None if truth is None else real_vector(truth, "the truth")
         self._check_sizes()
-        self._parts: dict[str, Any] = {"noise": noise, "prior": self.prior, "forward": self.forward}
+        self.between_nodes = between_nodes
+        if between_nodes and self.remainder is None:
+            raise InputError(
+                "between_nodes needs a Matérn prior, and as the forward model fem.Points or the "
+                "matrix just as point_matrix gives it"
+            )
+        self.notes = self.noise.warnings()
+        self._parts: dict[str, Any] = {
+            "noise": self.noise,
+            "prior": self.prior,
+            "forward": self.forward,
+        }
         self.parameters: dict[str, Parameter] = {
             f"{part}.{name}": parameter
             for part, owner in self._parts.items()
@@ -68,6 +87,13 @@ class Problem:
         for name, parameter in self.parameters.items():
             self.slices[name] = slice(self.size, self.size + parameter.size)
             self.size += parameter.size
+
+    @cached_property
+    def remainder(self) -> Remainder | None:
+        """What the field does between its nodes, if the data are points and the prior can say."""
+        sites = self.forward._sites
+        known = isinstance(sites, Sites) and isinstance(self.prior, MaternPrior)
+        return Remainder(sites) if sites and known else None
 
     def _placed(self, prior: Prior) -> Prior:
         """A white prior takes its geometry, and its size if it has none, from the model."""
@@ -101,7 +127,6 @@ class Problem:
                 f"the truth has shape {self.truth.shape}, but the unknowns have shape "
                 f"{self.space.numbers.shape}"
             )
-        self.noise.require_size(len(self.data))
 
     def agree(self) -> None:
         """Give every rank the root's data and noise, which may differ by rounding. Collective."""

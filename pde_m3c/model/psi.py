@@ -8,8 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from pde_m3c.errors import SolveError
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.memory import require_memory
+from pde_m3c.linalg.whitening import Product
+from pde_m3c.model.between_nodes import Kernel
+from pde_m3c.model.kernel import MaternPrior
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.prior import White
 
@@ -52,8 +55,37 @@ class Psi:
         return self.operators.covariance(pulled, self.prior_values)
 
     def signal(self, y: Array) -> Array:
-        """A Q Aᵀ y."""
-        return self.columns(lambda part: self.forward(self.spread(y[:, part])), y.shape[1])
+        """A Q Aᵀ y, with what the field adds between its nodes."""
+        image = self.columns(lambda part: self.forward(self.spread(y[:, part])), y.shape[1])
+        return image + self._remainder(y) if self.problem.between_nodes else image
+
+    def field_kernel(self, theta: Array | None = None) -> Kernel:
+        """The covariance of a Matérn prior's field by the offset, here or at another θ."""
+        assert isinstance(self.problem.prior, MaternPrior)
+        values = self.problem.values("prior", self.theta if theta is None else theta)
+        kernel = self.problem.prior.kernel(values)
+        return lambda offsets: values["std"] ** 2 * kernel(offsets)
+
+    @cached_property
+    def _remainder(self) -> Product:
+        assert self.problem.remainder is not None
+        return self.problem.remainder.product(self.field_kernel())
+
+    @cached_property
+    def _remainder_slopes(self) -> dict[int, Product]:
+        """Its derivatives, by the entry of θ. The kernel is cheap, so they are its differences."""
+        problem = self.problem
+        if not problem.between_nodes:
+            return {}
+
+        def slope(entry: int) -> Product:
+            assert problem.remainder is not None
+            step = 1e-4 * self.theta * (np.arange(problem.size) == entry)
+            above, below = (self.field_kernel(self.theta + s) for s in (step, -step))
+            return problem.remainder.product(lambda d: (above(d) - below(d)) / (2 * step[entry]))
+
+        shaping = ("prior.std", "prior.length")
+        return {j: slope(j) for j, label in enumerate(problem.labels) if label.startswith(shaping)}
 
     def __call__(self, y: Array) -> Array:
         """Ψ y."""
@@ -95,8 +127,9 @@ class Psi:
         """Ψ as an array, from m products."""
         require_dense(self.size)
         matrix = self.columns(lambda part: self(self.unit_columns(part)), self.size)
-        skew = matrix - matrix.T
-        if np.linalg.norm(skew) > 1e-5 * np.linalg.norm(matrix):
+        skew, units = matrix - matrix.T, 1 / np.abs(np.diag(matrix))
+        errors, sizes = (np.einsum("ij,ij,i,j", x, x, units, units) for x in (skew, matrix))
+        if errors > max(1e-5, 100 * self.operators.precision) ** 2 * sizes:
             raise SolveError("Ψ is not symmetric: the adjoint is wrong (try `check`)")
         skew /= 2
         matrix -= skew
@@ -108,7 +141,10 @@ class Psi:
         def work(part: slice) -> Array:
             return self._contract(left[:, part], None if right is None else right[:, part])
 
-        return self.columns(work, left.shape[1])
+        result = self.columns(work, left.shape[1])
+        for entry, slope in self._remainder_slopes.items():
+            result[entry] += column_dots(left, slope(left if right is None else right))
+        return result
 
     def _contract(self, left: Array, right: Array | None) -> Array:
         operators, slices = self.operators, self.problem.slices
@@ -157,6 +193,16 @@ class Psi:
 
         return self.columns(work, 1)[:, 0] + y[:, 0] @ self.mean_tangents()
 
+    def contract_response(self, y: Array) -> Array:
+        """yᵀ ∂(A 1)/∂θ for one column y, shape (p,)."""
+        result, values = np.zeros(self.problem.size), self.forward_values
+        if values:
+            ones = np.ones_like(self.mean)
+            found = self.share(lambda _: self.operators.forward_gradient(y, ones, values), 1)[0]
+            for name, rows in found.items():
+                result[self.problem.slices[f"forward.{name}"]] = rows[:, 0]
+        return result
+
     def tangents(self, y: Array) -> Array:
         """(∂Ψ/∂θ) y for each column, shape (k, m, p), with zeros for the parameters of A."""
         operators, slices, values = self.operators, self.problem.slices, self.prior_values
@@ -164,9 +210,8 @@ class Psi:
         def work(part: slice) -> Array:
             result = np.zeros((part.stop - part.start, self.size, self.problem.size))
             if "noise.variance" in slices:
-                units = np.eye(self.problem.parameters["noise.variance"].size)
-                slopes = np.array([self.problem.noise.diagonal(unit, self.size) for unit in units])
-                result[..., slices["noise.variance"]] = y.T[part, :, None] * slopes.T
+                slopes = self.problem.noise.slopes()
+                result[..., slices["noise.variance"]] = y.T[part, :, None] * slopes
             if self.problem.prior.parameters.keys() - {"mean"}:
                 pulled = operators.adjoint(y[:, part], self.forward_values)
                 images = operators.covariance_derivatives(pulled, values)
@@ -176,7 +221,10 @@ class Psi:
                     result[..., slices[f"prior.{name}"]] = np.transpose([*map(self.forward, image)])
             return result
 
-        return np.concatenate(self.share(work, y.shape[1]))
+        result = np.concatenate(self.share(work, y.shape[1]))
+        for entry, slope in self._remainder_slopes.items():
+            result[..., entry] += slope(y).T
+        return result
 
     def mean_tangents(self) -> Array:
         """∂(Aμ)/∂θ, shape (m, p), with zeros for the parameters of A."""

@@ -6,13 +6,26 @@ from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.model.operators import Operators
-from pde_m3c.model.parameter import Parameter, Value
+from pde_m3c.model.parameter import Parameter, Value, Values
+from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
 
 # The share of the data's spread that is first put down to noise.
 _NOISE_SHARE = 0.05
 # As a share of the spacing. Below it the prior is white, and F too flat to show the way back.
 SHORTEST_LENGTH = 0.1
+
+
+def forward_starts(problem: Problem) -> Values:
+    """The starts of the forward model's parameters, which the user has to give."""
+    starts: dict[str, Value] = {}
+    for name, parameter in problem.forward.parameters.items():
+        if parameter.start is None:
+            raise InputError(
+                f"forward.{name} needs a start: the data's scale says nothing about it"
+            )
+        starts[name] = parameter.start.copy() if parameter.shape else float(parameter.start)
+    return starts
 
 
 class Starts:
@@ -22,11 +35,10 @@ class Starts:
         self._operators, problem = operators, operators.problem
         self.parameters = dict(problem.parameters)
         self._missing = {name for name, item in self.parameters.items() if item.start is None}
-        for name in sorted(self._missing):
-            if name.startswith("forward."):
-                raise InputError(f"{name} needs a start: the data's scale says nothing about it")
+        forward_starts(problem)
         self.scales = {name: item.scale() for name, item in self.parameters.items()}
-        self._weights = 1 / problem.noise.diagonal(1.0, len(problem.data))
+        self._noise = problem.noise
+        self._stated = problem.noise.diagonal(1.0, len(problem.data))
         if "prior.length" in self._missing:
             self._length()
         if "prior.mean" in self.parameters:
@@ -46,6 +58,18 @@ class Starts:
         items = self.parameters.values()
         return np.hstack([np.ones(p.size) if p.start is None else p.start for p in items])
 
+    def _weights(self, misfit: Array) -> Array:
+        """Weights on the data that give each group an equal say, whatever its units.
+
+        No datum counts more than the typical one of its group, however small its stated noise.
+        """
+        noise = self._noise
+        stated = np.maximum(self._stated, noise.for_rows(noise.by_group(np.median, self._stated)))
+        levels = noise.by_group(np.mean, misfit**2 / stated)
+        if not levels.any():
+            levels += 1
+        return ~noise.switched_off / stated / noise.for_rows(np.where(levels > 0, levels, np.inf))
+
     def _length(self) -> None:
         spacing, extent = self._operators.problem.prior.length_scales()
         if not self.parameters["prior.length"].shape:
@@ -58,27 +82,33 @@ class Starts:
         theta[self._operators.problem.slices["prior.mean"]] = 0
         psi = Psi(self._operators, theta)
         misfit, response = psi.misfit[:, 0], psi.constant_response[:, 0]
-        if not response.any():
+        weights = self._weights(misfit)
+        if not (energy := weights @ response**2):
             raise InputError("prior.mean cannot be estimated: a constant leaves the data unchanged")
-        energy = self._weights @ response**2
-        best = self._weights @ (response * misfit) / energy
-        scale = np.sqrt(self._weights @ misfit**2 / energy) or 1.0
+        best = weights @ (response * misfit) / energy
+        scale = np.sqrt(weights @ misfit**2 / energy) or 1.0
         self.scales["prior.mean"] = np.array([scale])
         self._settle("prior.mean", best, best - 100 * scale, best + 100 * scale)
 
     def _variances(self) -> None:
         psi = Psi(self._operators, self._theta())
-        squares = psi.misfit[:, 0] ** 2
-        if squares.max() <= 1e-26 * np.max(psi.problem.data**2):
+        misfit, noise = psi.misfit[:, 0], self._noise
+        fitted = np.abs(misfit) <= 1e-13 * np.abs(psi.problem.data)
+        if np.all(fitted | noise.switched_off):
             raise InputError("the prior mean alone fits the data exactly, so they have no scale")
-        weighted = self._weights * squares
+        squares = np.where(fitted, 0, misfit**2) / self._stated
         # The median, since stated noise levels may span many decades.
-        level = np.median(weighted[squares > 0])
-        self._settle("noise.variance", _NOISE_SHARE * level, 1e-15 * level, 100 * weighted.mean())
+        level = noise.by_group(lambda x: np.median(x[x > 0]) if x.any() else 0, squares)
+        most = noise.by_group(np.mean, squares)
+        level, most = (np.where(x > 0, x, x.max()) for x in (level, most))
+        if not noise.labels:
+            level, most = level[0], most[0]
+        self._settle("noise.variance", _NOISE_SHARE * level, 1e-15 * level, 100 * most)
         if "prior.std" in self._missing:
-            probes = rademacher(psi.size, 0, Stream.CHECK, range(4))
-            gain = column_dots(probes, psi.signal(probes)).mean() / psi.size
+            weights = self._weights(misfit)
+            probes = np.sqrt(weights)[:, None] * rademacher(psi.size, 0, Stream.CHECK, range(4))
+            gain = column_dots(probes, psi.signal(probes)).mean()
             if not gain > 0:
                 raise InputError("the forward model gives no signal, or its adjoint is wrong")
-            std = np.sqrt(squares.mean() / gain)
+            std = np.sqrt(weights @ misfit**2 / gain)
             self._settle("prior.std", std, 1e-6 * std, 1e6 * std)

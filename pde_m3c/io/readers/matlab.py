@@ -1,7 +1,9 @@
 """One variable of a MATLAB file, in MATLAB's own shape."""
 
+import io
 import struct
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,7 +21,9 @@ _INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64
 _NUMERIC = {"double", "single", "logical", "sparse", *_INTEGERS}
 # Codes of the version 5 format, which versions 6 and 7 share.
 _ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_COMPRESSED, _SPARSE_CLASS, _COMPLEX_FLAG = 15, 5, 0x800
+_COMPRESSED, _SPARSE_CLASS, _OBJECT_CLASS, _COMPLEX_FLAG = 15, 5, 17, 0x800
+# The start of a variable that is sure to hold its name and shape, even if compressed.
+_HEAD_BYTES = 4096
 
 
 def load_mat(path: Path, choose: Chooser) -> Any:
@@ -29,7 +33,8 @@ def load_mat(path: Path, choose: Chooser) -> Any:
     if start.isascii() and b"\0" not in start and not start.startswith(b"MATLAB"):
         raise InputError(f"{path} is text, not a binary MATLAB file; write it with save -v7")
     with path.open("rb") as file:
-        listed = scipy.io.whosmat(file)
+        is_version_5 = scipy.io.matlab.matfile_version(file)[0] == 1
+        listed = list(_variables(file)) if is_version_5 else scipy.io.whosmat(file)
         name = choose(
             {
                 name: shape if kind in _NUMERIC else None
@@ -42,7 +47,7 @@ def load_mat(path: Path, choose: Chooser) -> Any:
         # A logical matrix is listed as such whether it is sparse or not.
         if kind not in ("sparse", "logical"):
             require_room(path, shape)
-        if scipy.io.matlab.matfile_version(file)[0] == 1:
+        if is_version_5:
             _check_elements(file, position)
         value = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
     if isinstance(value, str):
@@ -53,11 +58,36 @@ def load_mat(path: Path, choose: Chooser) -> Any:
     return value
 
 
+def _variables(file: IO[bytes]) -> Iterator[tuple[str, Shape, str]]:
+    """As `whosmat`, which fails on a whole file for one string, table or other object."""
+    file.seek(0)
+    header = file.read(128)
+    tag = _tag(header)
+    while opening := file.read(8):
+        kind, length = tag.unpack(opening)
+        head = file.read(min(length, _HEAD_BYTES))
+        file.seek(length - len(head), 1)
+        plain = (
+            zlib.decompressobj().decompress(head, _HEAD_BYTES)
+            if kind == _COMPRESSED
+            else opening + head
+        )
+        if tag.unpack_from(plain, 16)[0] & 0xFF == _OBJECT_CLASS:
+            kind, length = tag.unpack_from(plain, 24)
+            name = plain[28:][: kind >> 16] if kind >> 16 else plain[32:][:length]
+            yield name.decode("latin1"), (), "object"
+        else:
+            yield scipy.io.whosmat(io.BytesIO(header + plain))[0]
+
+
+def _tag(header: bytes) -> struct.Struct:
+    return struct.Struct("<II" if header[126:128] == b"IM" else ">II")
+
+
 def _check_elements(file: IO[bytes], position: int) -> None:
     """Walk the parts of one variable, because SciPy crashes on a part of unknown type."""
-    file.seek(126)
-    order = "<" if file.read(2) == b"IM" else ">"
-    tag = struct.Struct(f"{order}II")
+    file.seek(0)
+    tag = _tag(file.read(128))
     for _ in range(position):
         file.seek(tag.unpack(file.read(8))[1], 1)
     kind, length = tag.unpack(file.read(8))

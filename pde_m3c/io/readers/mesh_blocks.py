@@ -13,20 +13,25 @@ CORNERS |= {"tetra": 4, "hexahedron": 8, "wedge": 6, "pyramid": 5}
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one shape: rows of point indices, corners first, and a tag for each or None."""
+    """Elements of one shape: rows of point indices, corners first, and a tag for each or None.
+
+    `tag_set` names where the tags are from, in a file that can hold unrelated sets of them.
+    """
 
     shape: str
     nodes: Indices
     tags: Indices | None
+    tag_set: str = ""
 
 
 @dataclass(frozen=True)
 class MeshFile:
-    """`names` maps the dimension and tag of a group to its name."""
+    """`names` maps the dimension and tag of a group to its name. `notes` say what is left out."""
 
     points: Array
     blocks: list[Block]
     names: dict[tuple[int, int], str]
+    notes: tuple[str, ...] = ()
 
 
 def shape_and_nodes(meshio_type: str) -> tuple[str, int]:

@@ -75,6 +75,12 @@ def read_gmsh(path: Path) -> MeshFile:
     if size and not content.startswith(b"\1\0\0\0", header.end()):
         raise InputError(f"{path} is big-endian or corrupt; save it as text")
     sections = _sections(path, content)
+    notes: tuple[str, ...] = ()
+    if sections.get("Periodic", b"").strip(b"0\0 \t\r\n"):
+        notes = (
+            f"{path} has a $Periodic section, but periodic boundaries are not supported: the "
+            "paired sides are separate boundaries, for the PDE and for the prior.",
+        )
     if version == "4.1":
         groups: Groups = {}
         for name in ("Entities", "PartitionedEntities"):
@@ -87,7 +93,7 @@ def read_gmsh(path: Path) -> MeshFile:
         blocks = _elements_22(path, sections["Elements"], size)
     named = _NAME.findall(sections.get("PhysicalNames", b"").decode(errors="replace"))
     names = {(int(dimension), int(tag)): name for dimension, tag, name in named}
-    return MeshFile(points, _with_indices(path, blocks, labels), names)
+    return MeshFile(points, _with_indices(path, blocks, labels), names, notes)
 
 
 def _sections(path: Path, content: bytes) -> dict[str, bytes]:

@@ -4,6 +4,7 @@ meshio's reader does not serve: DOLFINx puts tags in further grids, which it ref
 """
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring
@@ -11,6 +12,7 @@ from xml.etree.ElementTree import Element, fromstring
 import h5py
 import numpy as np
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
+from scipy import sparse
 
 from pde_m3c.errors import InputError
 from pde_m3c.io.readers.mesh_blocks import Block, MeshFile, shape_and_nodes
@@ -19,26 +21,62 @@ from pde_m3c.linalg.arrays import Indices
 from pde_m3c.linalg.memory import require_memory
 
 _TYPES = {name.lower(): meshio_type for name, meshio_type in xdmf_to_meshio_type.items()}
+_POINTED_NAME = re.compile(r"""@Name=['"](.*?)['"]""")
 _TAG_NAME = re.compile(r"physical|tag|marker|name_to_read|region|subdomain", re.IGNORECASE)
 
 
-def read_xdmf(path: Path) -> MeshFile:
-    """The first mesh in the file, with the tags of every grid that shares its points."""
-    grids = list(fromstring(read_text(path).lstrip()).iter("Grid"))
-    geometry = next((item for grid in grids for item in grid.findall("Geometry")), None)
-    if geometry is None:
+def read_xdmf(path: Path, name: str | None = None, sets: Sequence[str] | None = None) -> MeshFile:
+    """The mesh of that `name`, or the first, with the tag `sets` of these names, or all of its."""
+    grids = [g for g in fromstring(read_text(path).lstrip()).iter("Grid") if _has(g, "Topology")]
+    meshes: dict[str | None, Element] = {}
+    for grid in grids:
+        if _has(grid, "Geometry/DataItem"):
+            meshes.setdefault(grid.findtext("Geometry/DataItem"), grid)
+    if not meshes:
         raise InputError(f"{path} holds no mesh: it has no Grid with a Geometry")
+    names = [grid.get("Name", "") for grid in meshes.values()]
+    if name is not None and name not in names:
+        raise InputError(f"{path} has no mesh called {name!r}; it has {names}")
+    source, mesh = list(meshes.items())[0 if name is None else names.index(name)]
+    (geometry, *_), blocks = mesh.findall("Geometry"), _blocks(path, mesh, sets)
     layout = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
     if layout.upper() not in ("XY", "XYZ"):
         raise InputError(f"{path} has geometry type {layout}; only XY and XYZ are supported")
-    points = _data(path, geometry).astype(np.float64).reshape(-1, len(layout))
-    source = geometry.findtext("DataItem")
-    blocks = []
+    points, cells = _data(path, geometry).astype(np.float64).reshape(-1, len(layout)), [*blocks]
     for grid in grids:
-        topology = grid.find("Topology")
-        if topology is not None and grid.findtext("Geometry/DataItem", source) == source:
-            blocks += _blocks(path, grid, topology)
+        if grid is mesh or grid.findtext("Geometry/DataItem", source) != source:
+            continue
+        # A grid of tags points to its mesh by name, or only to "a Grid", which fits them all.
+        pointers = " ".join(item.get("xpointer", "") + item.get("Reference", "") for item in grid)
+        owner, more = _POINTED_NAME.search(pointers), _blocks(path, grid, sets)
+        if len(meshes) == 1 or (
+            owner[1] == mesh.get("Name") if owner else all(_lies_in(b, cells) for b in more)
+        ):
+            blocks += more
+    if missing := set(sets or ()) - {block.tag_set for block in blocks}:
+        known = sorted({a.get("Name", "") for grid in grids for a in grid.findall("Attribute")})
+        raise InputError(
+            f"{path}: its mesh has no tags called {min(missing)!r}; the file has {known}"
+        )
     return MeshFile(points, blocks, {})
+
+
+def _has(grid: Element, child: str) -> bool:
+    return grid.find(child) is not None
+
+
+def _lies_in(block: Block, cells: list[Block]) -> bool:
+    """Whether each element of `block` has all its nodes in one of the `cells`."""
+    size = 1 + max(item.nodes.max(initial=0) for item in (block, *cells))
+
+    def incidence(nodes: Indices) -> Any:
+        starts = np.arange(0, nodes.size + 1, nodes.shape[1])
+        return sparse.csr_array((np.ones(nodes.size), nodes.ravel(), starts), (len(nodes), size))
+
+    if min(item.nodes.min(initial=0) for item in (block, *cells)) < 0:
+        raise ValueError("a cell uses a negative point number")
+    shared = incidence(block.nodes) @ sparse.vstack([incidence(item.nodes) for item in cells]).T
+    return bool(np.all(shared.max(axis=1).toarray() == block.nodes.shape[1]))
 
 
 def _data(path: Path, parent: Element) -> Any:
@@ -62,7 +100,8 @@ def _data(path: Path, parent: Element) -> Any:
         raise InputError(f"{path} keeps its data in another file, and {error}") from None
 
 
-def _blocks(path: Path, grid: Element, topology: Element) -> list[Block]:
+def _blocks(path: Path, grid: Element, sets: Sequence[str] | None) -> list[Block]:
+    topology = grid.findall("Topology")[0]
     kind = topology.get("TopologyType") or topology.get("Type") or ""
     if kind.lower() not in (*_TYPES, "mixed"):
         raise InputError(f"{path} has cells of type {kind!r}, which is not supported")
@@ -72,7 +111,7 @@ def _blocks(path: Path, grid: Element, topology: Element) -> list[Block]:
     else:
         shape, width = shape_and_nodes(_TYPES[kind.lower()])
         runs = [(shape, nodes if nodes.ndim == 2 else nodes.reshape(-1, width))]
-    name, tags = _tags(path, grid)
+    name, tags = _tags(path, grid, sets)
     counts = [len(nodes) for _, nodes in runs]
     if tags is None:
         return [Block(shape, nodes, None) for shape, nodes in runs]
@@ -81,7 +120,7 @@ def _blocks(path: Path, grid: Element, topology: Element) -> list[Block]:
     parts = np.split(tags, np.cumsum(counts)[:-1])
     return [
         # Gmsh's 0 means no group, whereas in DOLFINx it is a tag like any other.
-        Block(shape, nodes, None if name == "gmsh:physical" and not part.any() else part)
+        Block(shape, nodes, None if name == "gmsh:physical" and not part.any() else part, name)
         for (shape, nodes), part in zip(runs, parts, strict=True)
     ]
 
@@ -106,8 +145,8 @@ def _mixed(path: Path, values: list[int]) -> list[tuple[str, Indices]]:
     return [(shape, np.array(nodes)) for shape, nodes in runs]
 
 
-def _tags(path: Path, grid: Element) -> tuple[str, Indices | None]:
-    """The cell attribute of whole numbers that is named like tags, or else the only one."""
+def _tags(path: Path, grid: Element, sets: Sequence[str] | None) -> tuple[str, Indices | None]:
+    """The cell attribute of whole numbers that is asked for, named like tags, or the only one."""
     found = {}
     for attribute in grid.findall("Attribute"):
         name = attribute.get("Name", "")
@@ -116,6 +155,10 @@ def _tags(path: Path, grid: Element) -> tuple[str, Indices | None]:
             if values.size == len(values) and (values % 1 == 0).all():
                 found[name] = values.ravel().astype(np.int64)
     names = [name for name in found if _TAG_NAME.search(name)] or list(found)
-    if "gmsh:physical" in names:
+    if sets is not None:
+        names = [name for name in found if name in sets]
+        if len(names) > 1:
+            raise InputError(f"{path}: {names} all tag the same cells; choose one")
+    elif "gmsh:physical" in names:
         names = ["gmsh:physical"]
     return (names[0], found[names[0]]) if len(names) == 1 else ("", None)

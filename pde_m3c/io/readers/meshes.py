@@ -1,18 +1,20 @@
 """Meshes from Gmsh and XDMF files, as plain checked arrays."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
+from warnings import warn
 
 import numpy as np
 
-from pde_m3c.errors import InputError
+from pde_m3c.errors import InputError, InputWarning
 from pde_m3c.io.readers.mesh_blocks import CORNERS, DIMENSIONS, Block, MeshFile
 from pde_m3c.io.readers.mesh_gmsh import read_gmsh
 from pde_m3c.io.readers.mesh_xdmf import read_xdmf
 from pde_m3c.io.readers.text import reading
 from pde_m3c.linalg.arrays import Array, Indices
 
-_READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 _FACET_SHAPE = {"triangle": "line", "quad": "line", "tetra": "triangle", "hexahedron": "quad"}
 _FACETS: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
@@ -50,6 +52,8 @@ class MeshData:
     facets : (f, j), the tagged facets. One that is in several groups is listed once for each.
     facet_tags : (f,).
     names : the tag of each named group of facets.
+    mixed : an error message for "cell_tags", "facet_tags" or "facets" if they come from sets of
+        tags that contradict each other.
     """
 
     points: Array
@@ -59,14 +63,28 @@ class MeshData:
     facets: Indices
     facet_tags: Indices
     names: dict[str, int]
+    mixed: dict[str, str]
 
 
-def read_mesh_data(path: Path) -> MeshData:
+def read_mesh_data(
+    path: Path, name: str | None = None, tags: Sequence[str] | None = None
+) -> MeshData:
     """Read a Gmsh (2.2 or 4.1) or XDMF mesh. Higher-order cells keep their corners."""
     with reading(path, "a mesh"):
-        if path.suffix.lower() not in _READERS:
+        if path.suffix.lower() in (".xdmf", ".xmf"):
+            file = read_xdmf(path, name, tags)
+        elif path.suffix.lower() not in (".msh", ".msh2"):
             raise InputError(f"{path} is not a mesh file: its name must end in .msh or .xdmf")
-        return _assemble(path, _READERS[path.suffix.lower()](path))
+        elif name is not None or tags is not None:
+            raise InputError(
+                f"{path} has one mesh and one set of tags; `name` and `tags` are for XDMF"
+            )
+        else:
+            file = read_gmsh(path)
+        data = _assemble(path, file)
+    for note in file.notes:
+        warn(note, InputWarning, stacklevel=3)
+    return data
 
 
 def _assemble(path: Path, file: MeshFile) -> MeshData:
@@ -84,7 +102,33 @@ def _assemble(path: Path, file: MeshFile) -> MeshData:
         for (dimension, tag), name in file.names.items()
         if dimension == DIMENSIONS[cell_type] - 1 and tag in facet_tags
     }
-    return MeshData(points, cells, cell_type, cell_tags, facets, facet_tags, names)
+    mixed = dict(_contradictions(path, file.blocks, cell_type))
+    return MeshData(points, cells, cell_type, cell_tags, facets, facet_tags, names, mixed)
+
+
+def _contradictions(path: Path, blocks: list[Block], cell_type: str) -> Iterator[tuple[str, str]]:
+    """Sets of tags can be joined only if they have neither an element nor a number in common."""
+    for kind, shape in (("cell", cell_type), ("facet", _FACET_SHAPE[cell_type])):
+        tagged = [block for block in blocks if block.shape == shape and block.tags is not None]
+        if len({block.tag_set for block in tagged}) < 2:
+            continue
+        sets: dict[str, dict[tuple[int, ...], int]] = {}
+        for block in tagged:
+            assert block.tags is not None
+            elements = map(tuple, np.sort(_corners(block), axis=1).tolist())
+            sets.setdefault(block.tag_set, {}).update(
+                zip(elements, block.tags.tolist(), strict=True)
+            )
+        message = (
+            f"{path} has several sets of {kind} tags, {list(sets)}, which cannot be joined; "
+            "choose one with `tags`"
+        )
+        for one, other in combinations(sets.values(), 2):
+            numbers = set(one.values()) & set(other.values())
+            if one != other and (numbers or one.keys() & other.keys()):
+                yield f"{kind}_tags", message
+                if kind == "facet" and numbers:
+                    yield "facets", message
 
 
 def _cell_type(path: Path, blocks: list[Block]) -> str:

@@ -1,0 +1,48 @@
+"""From the end of a search to the posterior of x, the error bars of θ and the warnings."""
+
+import numpy as np
+
+from pde_m3c.errors import SolveError
+from pde_m3c.methods.conditional import Conditional
+from pde_m3c.methods.intervals import Valleys
+from pde_m3c.methods.posterior import Posterior
+from pde_m3c.methods.residuals import residual_warnings
+from pde_m3c.methods.search import Search
+from pde_m3c.methods.soundness import forward_faults, model_warnings
+from pde_m3c.methods.state import CONVERGED, State
+from pde_m3c.methods.uncertainty import Laplace
+
+
+def conclude(search: Search, state: State) -> tuple[Laplace, Posterior, list[str]]:
+    """What a result needs. A fault that shows only now takes "converged" from the `state`."""
+    marginal, problem = search.marginal, search.marginal.problem
+    laplace, psi = Laplace(marginal.box, state), marginal.psi(state.estimate)
+    notes: list[str] = []
+    if problem.size and state.status == CONVERGED:
+        fault, notes = forward_faults(search.current(state))
+        state.status = fault or CONVERGED
+    try:
+        whitener = search.evaluator.whitener(state.request)
+        conditional = Conditional(marginal, psi, 1, whitener)
+        mean, solution = conditional.mean(state.guess)
+        if state.status == CONVERGED:
+            probes = search.spare_probes(state, whitener)
+            notes += residual_warnings(conditional, solution, probes, marginal.settings.seed)
+            notes += model_warnings(conditional)
+        if problem.size and state.status == CONVERGED:
+            assert state.curvature is not None
+            valleys = Valleys(search.evaluator, search.current(state), state.curvature)
+            laplace.interval = [*map(marginal.box.theta, valleys.intervals(state.estimate))]
+    except SolveError as error:
+        if not problem.size:
+            raise
+        # θ is still worth having, but nothing may pass for a reconstruction.
+        if state.status == CONVERGED:
+            state.status = f"solve failed: for the posterior, {error}"
+        mean, solution = np.full(len(problem.space.numbers), np.nan), np.full((psi.size, 1), np.nan)
+    mixture = [state.estimate]
+    if marginal.settings.widen:
+        mixture = laplace.sigma_points(marginal.settings.seed)
+    residuals = np.sqrt(psi.noise) * solution[:, 0]
+    notes = laplace.warnings(problem.labels) + problem.prior.warnings(psi.prior_values) + notes
+    return laplace, Posterior(marginal, state.estimate, mixture, mean, residuals), notes
