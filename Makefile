@@ -2,7 +2,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 RANKS ?= 2
 
-.PHONY: setup demo test lint check-install check-image benchmarks lock
+.PHONY: setup demo test test-all lint check-install check-image benchmarks lock
 
 setup: $(READY)
 
@@ -14,9 +14,10 @@ demo: $(READY)
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/pde-m3c demo advection-diffusion --overwrite
 
 # Ranks spin while they wait, so the tests that launch them get the cores to themselves.
-test: $(READY)
-	$(BIN)/pytest -q -n 2 --ignore tests/test_mpi.py
-	$(BIN)/pytest -q tests/test_mpi.py
+test: WHICH := not slow
+test test-all: $(READY)
+	$(BIN)/pytest -q -m "$(WHICH)" -n 2 --ignore tests/test_mpi.py
+	$(BIN)/pytest -q -m "$(WHICH)" tests/test_mpi.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

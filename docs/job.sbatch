@@ -9,9 +9,8 @@
 
 # Activate the environment that has DOLFINx and pde-m3c here.
 export OMP_NUM_THREADS=1
-srun pde-m3c run problem.toml --ranks-per-mesh 4 --out results/problem --resume &
-step=$!
 
 # --requeue alone covers pre-emption and failed nodes. At the time limit the job has to ask.
-trap 'kill -TERM "$step"; wait "$step"; scontrol requeue "$SLURM_JOB_ID"' USR1
-wait "$step"
+trap 'kill -TERM $!; wait; scontrol requeue "$SLURM_JOB_ID"' USR1
+srun pde-m3c run problem.toml --ranks-per-mesh 4 --out results/problem --resume &
+wait $!

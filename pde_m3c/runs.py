@@ -178,11 +178,9 @@ class Run:
         self._say(self._reason)
         self._save(self._checkpoint.state)
         state = drive(self._method, self._checkpoint.state, self._after_iteration)
-        rivals: list[str] = []
-        if problem.size and not str(state.status).startswith(("iteration limit", "solve failed")):
-            self._method, state, rivals = explore(self._method, state)
-            self._save(state)
-        laplace, posterior, notes = conclude(self._method, state)
+        lowest = explore(self._method, state)
+        self._save(state := lowest.state)
+        laplace, posterior, notes = conclude(lowest)
         theta = marginal.box.theta(state.estimate)
         lower, upper = (problem.named(end) for end in laplace.interval)
         assert state.status is not None
@@ -195,7 +193,7 @@ class Run:
             theta_monte_carlo_error=problem.named(laplace.monte_carlo_error),
             labels=problem.labels,
             correlation=laplace.correlation,
-            warnings=notes + rivals + self._notes,
+            warnings=notes + self._notes,
             counts=marginal.operators.counts(),
             seconds=time.perf_counter() - self._started,
             history=state.history,

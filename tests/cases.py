@@ -96,6 +96,32 @@ class Deblurring:
         return mean + gain @ (self.data - matrix @ mean), covariance - gain @ matrix @ covariance
 
 
+class Shifted(m3c.ForwardModel):
+    """Readings of a rough line, then again under each unknown shift. F has many minima."""
+
+    def __init__(self, truth):
+        self.truth, self.shape = np.array(truth), (40 * (1 + len(truth)), 150)
+        self.shift = m3c.Parameter(0 * self.truth, (-0.2, 0.2))
+
+    def matrix(self, shift):
+        places = np.ravel(np.r_[0, shift][:, None] + np.linspace(0.25, 0.75, 40))
+        rows = np.exp(-(((places[:, None] - np.linspace(0, 1, 150)) / 0.01).clip(-9, 9) ** 2))
+        return rows / rows.sum(axis=1, keepdims=True)
+
+    def apply(self, x, shift):
+        return self.matrix(shift) @ x
+
+    def adjoint(self, y, shift):
+        return self.matrix(shift).T @ y
+
+    def problem(self):
+        generator, free = np.random.default_rng(3), m3c.Parameter
+        field = np.convolve(generator.standard_normal(158), np.hanning(9) / 2, "valid")
+        data = self.apply(field, self.truth) + 0.05 * generator.standard_normal(self.shape[0])
+        prior = m3c.GridMatern((150,), 1 / 149, nu=1.5, std=free(), length=free())
+        return m3c.Problem(data, self, prior, m3c.Noise(free()))
+
+
 def gaussian_objective(psi, misfit):
     return np.linalg.slogdet(psi)[1] / 2 + misfit @ np.linalg.solve(psi, misfit) / 2
 

@@ -2,5 +2,13 @@
 
 import os
 
+from hypothesis import settings
+
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# The same few examples on every run and machine; HYPOTHESIS_PROFILE=deep draws many new ones.
+# The time limit is pytest's, since the first example also compiles its forms.
+settings.register_profile("quick", max_examples=8, derandomize=True, deadline=None, database=None)
+settings.register_profile("deep", max_examples=150, deadline=None, database=None)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))

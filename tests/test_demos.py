@@ -38,12 +38,14 @@ def test_poisson_source():
     )
 
 
+@pytest.mark.slow
 def test_heat_3d():
     result = demo("heat_3d", fem=True)["main"](cells=7)
     assert result.converged and result.relative_error < 0.3
     assert result.theta["forward.diffusivity"] == pytest.approx(0.05, rel=0.15)
 
 
+@pytest.mark.slow
 def test_buildings():
     assert_recovers(demo("buildings", fem=True)["main"](), 0.2, forward_amplitude=0.5)
 

@@ -85,3 +85,51 @@ def test_files_keep_the_order_of_the_mesh_file(path, degree):
     np.testing.assert_allclose(layout.coordinates[: len(data.points)], data.points, atol=1e-12)
     np.testing.assert_array_equal(layout.cells, data.cells)
     assert len(np.unique(layout.coordinates.round(9), axis=0)) == space.size
+
+
+def test_a_ray_that_only_clips_a_hole_is_outside():
+    space = meshes.lagrange_space(m3c.read_mesh(L_SHAPE).mesh)
+    with pytest.raises(m3c.InputError, match="runs outside"):
+        fem.Rays(space, [(-0.5, -0.501)], [(0.5, 0.499)])
+
+
+def write_tags(file, mesh, name, dimension, values, first=0, **options):
+    mesh.topology.create_connectivity(dimension, 2)
+    places = first + np.arange(len(values), dtype=np.int32)
+    tags = dolfinx.mesh.meshtags(mesh, dimension, places, np.int32(values))
+    tags.name = name
+    file.write_meshtags(tags, mesh.geometry, **options)
+
+
+def test_sets_of_xdmf_tags_are_joined_only_if_they_have_nothing_in_common(tmp_path):
+    mesh, path = unit_space(2).mesh, tmp_path / "a.xdmf"
+    with dolfinx.io.XDMFFile(mesh.comm, path, "w") as file:
+        file.write_mesh(mesh)
+        write_tags(file, mesh, "rock", 2, [5] * 4 + [7] * 4)
+        write_tags(file, mesh, "zone", 2, [1, 9] * 4)
+        write_tags(file, mesh, "inlet", 1, [1])
+        write_tags(file, mesh, "outlet", 1, [2, 2], first=3)
+    site = m3c.read_mesh(path)
+    assert sorted(site.facet_tags.values) == [1, 2, 2]
+    with pytest.raises(m3c.InputError, match=r"sets of cell tags, \['rock', 'zone'\]"):
+        _ = site.cell_tags
+    chosen = m3c.read_mesh(path, tags=["zone", "inlet"])
+    assert (set(chosen.cell_tags.values), list(chosen.facet_tags.values)) == ({1, 9}, [1])
+    with pytest.raises(m3c.InputError, match="no tags called 'rocks'"):
+        m3c.read_mesh(path, tags="rocks")
+
+
+@pytest.mark.parametrize("pointer", ["Grid[@Name='coarse']", "Grid"])
+def test_the_meshes_of_one_xdmf_file_stay_apart(tmp_path, pointer):
+    fine, coarse, path = unit_space(4).mesh, unit_space(2).mesh, tmp_path / "a.xdmf"
+    fine.name, coarse.name = "fine", "coarse"
+    with dolfinx.io.XDMFFile(fine.comm, path, "w") as file:
+        file.write_mesh(fine)
+        file.write_mesh(coarse)
+        write_tags(
+            file, coarse, "rock", 2, [3] * 8, geometry_xpath=f"/Xdmf/Domain/{pointer}/Geometry"
+        )
+    first, second = read_mesh_data(path), read_mesh_data(path, "coarse")
+    assert (len(first.cells), first.cell_tags, second.cell_tags.tolist()) == (32, None, [3] * 8)
+    with pytest.raises(m3c.InputError, match=r"no mesh called 'c'; it has \['fine', 'coarse'\]"):
+        read_mesh_data(path, "c")

@@ -128,6 +128,7 @@ def test_warps_have_their_adjoint_derivatives_and_sparse_objective():
 
 
 @pytest.mark.parametrize("method", ["m3c", "saa"])
+@pytest.mark.slow
 def test_super_resolution_improves_on_its_registration_and_reaches_the_minimum(method):
     example = super_resolution(size=32, frames=3, factor=2)
     problem, true = example.problem, example.true_theta["forward.warps"]

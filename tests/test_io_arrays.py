@@ -1,5 +1,7 @@
 """Matrices and vectors in every format."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -176,3 +178,16 @@ def test_the_seismic_problem_as_matlab_stores_it():
     noise = data - matrix @ read_vector(path, variable="x_true")
     assert matrix.shape == (1440, 1024)
     assert np.linalg.norm(noise) / np.linalg.norm(data) == pytest.approx(0.02, rel=0.01)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("sample", ["testmatlabstring_7_WIN64", "sqr"])
+def test_a_matlab_object_beside_the_numbers_is_passed_over(tmp_path, sample, compressed):
+    """SciPy ships files that MATLAB wrote, with a string and with a function."""
+    source = Path(scipy.io.matlab.__file__).parent / "tests" / "data" / f"{sample}.mat"
+    if not source.exists():
+        pytest.skip("this SciPy has no test data")
+    scipy.io.savemat(tmp_path / "a.mat", {"b": np.arange(4.0)}, do_compression=compressed)
+    numbers = (tmp_path / "a.mat").read_bytes()
+    (tmp_path / "a.mat").write_bytes(numbers[:128] + source.read_bytes()[128:] + numbers[128:])
+    assert read_vector(tmp_path / "a.mat").tolist() == [0, 1, 2, 3]

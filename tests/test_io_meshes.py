@@ -175,3 +175,10 @@ def test_unusable_meshes(tmp_path, points, cells, message):
     meshio.Mesh(points, cells).write(tmp_path / "a.xdmf")
     with pytest.raises(InputError, match=rf"a\.xdmf.*{message}"):
         read_mesh_data(tmp_path / "a.xdmf")
+
+
+def test_periodic_boundaries_are_warned_of(tmp_path):
+    text = (FIXTURES / "tagged_22_text.msh").read_text()
+    (tmp_path / "a.msh").write_text(text + "$Periodic\n1\n1 2 4\n1\n2 1\n$EndPeriodic\n")
+    with pytest.warns(UserWarning, match="periodic boundaries are not supported"):
+        read_mesh_data(tmp_path / "a.msh")

@@ -147,14 +147,14 @@ def test_the_counts_are_the_columns_that_the_operators_saw():
         original = getattr(owner, method)
 
         def counted(block, *arguments, **values):
-            seen[kind] += block.shape[1]
+            seen[kind] += len(block) if method == "sample" else block.shape[1]
             return original(block, *arguments, **values)
 
         setattr(owner, method, counted)
 
     for kind, method in owners.items():
         count(case.problem.forward, method, kind)
-    for method in ("correlate", "derivatives"):
+    for method in ("correlate", "derivatives", "sample"):
         count(case.problem.prior, method, "prior")
     assert m3c.estimate(case.problem, "m3c").counts == seen
 

@@ -57,7 +57,12 @@ def serial_demo(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("ranks", "per_mesh", "solver"),
-    [(2, 1, "auto"), (2, 2, "auto"), (4, 2, "auto"), (2, 2, "iterative")],
+    [
+        (2, 1, "auto"),
+        (2, 2, "auto"),
+        pytest.param(4, 2, "auto", marks=pytest.mark.slow),
+        pytest.param(2, 2, "iterative", marks=pytest.mark.slow),
+    ],
 )
 def test_the_demo_has_one_answer_in_every_layout(serial_demo, tmp_path, ranks, per_mesh, solver):
     result = finished(
@@ -90,6 +95,7 @@ if fem.mesh_comm({ranks}).rank == 0:
 """
 
 
+@pytest.mark.slow
 def test_four_ranks_split_a_tagged_p2_mesh_or_outnumber_the_columns():
     mesh = str(ROOT / "meshes" / "l_shape.msh")
     serial, columns, split = (
@@ -111,6 +117,7 @@ def family(process):
     return [*psutil.Process(process.pid).children(recursive=True), psutil.Process(process.pid)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "ranks", "cue"),
     [
@@ -157,6 +164,7 @@ m3c.estimate(problem, "m3c", progress=None if {ranks} else fail)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ranks", [(1,), (1, 2), (0, 1, 2), ()], ids=["one", "two", "all", "callback"]
 )
@@ -238,8 +246,68 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "count"), [(1, 3000), (2, 500)])
 def test_many_evaluations_leak_neither_memory_nor_communicators(ranks, count):
     communicators, memory = map(int, run_code(LEAKS.format(count=count), ranks).split())
     assert communicators == 0
     assert memory < 1e6
+
+
+ON_A_FILES_MESH = """
+import json
+from mpi4py import MPI
+import dolfinx, numpy as np, ufl
+import pde_m3c as m3c
+from pde_m3c import fem
+
+mesh = m3c.read_mesh({mesh!r}, fem.mesh_comm(MPI.COMM_WORLD.size)).mesh
+space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(mesh)
+jumps = 0.01 * ufl.jump(ufl.grad(u), n) * ufl.jump(ufl.grad(v), n) * ufl.dS
+operator = (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx + jumps
+points = np.random.default_rng(0).uniform(-1, 0, (30, 2))
+found = list(fem.SteadyModel(operator, u * v * ufl.dx, points[:2]).simulate(lambda x: x[0]))
+field = np.sin(40 * space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :1])
+found += list(fem.Rays(space, points[:2], -points[2:4] * [-1, 1]).apply(field)[:, 0])
+prior = fem.Matern(space, std=1, length=m3c.Parameter())
+sensors, data = fem.Points(space, points), np.sin(9 * points[:, 0])
+problem = m3c.Problem(data, sensors, prior, m3c.Noise(0.01), between_nodes=True)
+found.append(m3c.objective(problem, {{"prior.length": 0.3}}))
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(found))
+"""
+
+
+def test_interior_facets_rays_and_points_are_the_same_on_a_split_mesh():
+    code = ON_A_FILES_MESH.format(mesh=str(ROOT / "meshes" / "l_shape.msh"))
+    np.testing.assert_allclose(*(json.loads(run_code(code, ranks)) for ranks in (2, 1)), rtol=1e-8)
+
+
+def test_the_scan_and_the_starts_are_shared_and_end_where_one_rank_does():
+    code = """if True:
+        import cases, pde_m3c
+        result = pde_m3c.estimate(cases.Shifted([0.11]).problem(), "m3c", starts=4)
+        if pde_m3c.linalg.team.is_root():
+            print(*result.theta["forward.shift"], result.theta["prior.length"])"""
+    shared, alone = (np.array(run_code(code, ranks).split(), float) for ranks in (2, 1))
+    assert shared[0] == pytest.approx(0.11, abs=0.002)
+    np.testing.assert_allclose(shared, alone, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_priors_that_are_dropped_on_a_split_mesh_give_their_memory_back(solver):
+    code = f"""if True:
+        import gc, numpy as np, psutil
+        from meshing import unit_space
+        from pde_m3c import fem
+        space, used = unit_space(50, comm=fem.mesh_comm(2)), []
+        for _ in range(30):
+            prior = fem.Matern(space, nu=1, std=1, length=0.2, solver={solver!r})
+            prior.correlate(np.ones((prior.space.rows, 1)), {{"length": 0.2}})
+            del prior
+            gc.collect()
+            used.append(psutil.Process().memory_info().rss)
+        print(np.median(np.diff(used[5:])))"""
+    assert max(map(float, run_code(code, 2).split())) < 1e5

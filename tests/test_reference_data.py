@@ -35,6 +35,7 @@ def test_the_objective_has_the_published_values(problem, theta, value):
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-4), ("m3c", 0.1), ("saa", 0.25)])
+@pytest.mark.slow
 def test_the_seismic_optimum_is_reached_and_its_ridge_is_named(problem, method, tolerance):
     result = m3c.estimate(problem, method)
     assert result.converged

@@ -12,6 +12,7 @@ from cases import Deblurring
 from launching import ROOT
 
 import pde_m3c as m3c
+from pde_m3c.io.checkpoints import Checkpoint
 from pde_m3c.io.folder import claimed
 from pde_m3c.io.problem_file import read_problem
 
@@ -159,13 +160,41 @@ def test_format_1_still_opens_and_resumes(tmp_path):
     np.testing.assert_equal(stored.theta, record["theta"])
     assert stored.converged and stored.posterior.mean.shape == stored.posterior.std.shape == (45,)
     shutil.copytree(FORMAT_1 / "interrupted", tmp_path / "out")
-    resumed = m3c.estimate(
-        read_problem(FORMAT_1 / "problem.toml"), "m3c", out=tmp_path / "out", resume=True
-    )
-    assert resumed.converged
+    problem = read_problem(FORMAT_1 / "problem.toml")
+    problem.between_nodes = False  # The model that the run was made with.
+    resumed = m3c.estimate(problem, "m3c", out=tmp_path / "out", resume=True)
+    assert resumed.converged and "earlier release" not in str(resumed)
     np.testing.assert_equal(resumed.history[:2], stored.history[:2])
     for name, value in stored.theta.items():
         assert np.all(np.abs(resumed.theta[name] - value) < 0.3 * stored.theta_std[name])
+
+
+@pytest.mark.parametrize("name", ["interrupted", "finished"])
+def test_format_1_resumes_from_its_theta_under_a_corrected_model_and_says_so(tmp_path, name):
+    shutil.copytree(FORMAT_1 / name, tmp_path, dirs_exist_ok=True)
+    old, problem = Checkpoint.read(tmp_path), read_problem(FORMAT_1 / "problem.toml")
+    before, lines = contents(tmp_path), []
+    resumed = m3c.estimate(problem, "m3c", out=tmp_path, resume=True, progress=lines.append)
+    assert resumed.converged and resumed.warnings[-1] in lines
+    assert "the variance between the nodes has been corrected" in resumed.warnings[-1]
+    first = resumed.history[len(old.state.history)]["theta"]
+    np.testing.assert_allclose(problem.vector(first), old.box.theta(old.state.estimate))
+    least = m3c.objective(problem, m3c.estimate(problem, "exact").theta)
+    assert m3c.objective(problem, resumed.theta) - least < 0.1
+    # A finished result is replaced only on request.
+    assert (before.items() <= contents(tmp_path).items()) == (name == "finished")
+    again = m3c.estimate(problem, "m3c", out=tmp_path, resume=True, overwrite=True)
+    np.testing.assert_equal(m3c.load(tmp_path).theta, again.theta)
+    assert Checkpoint.read(tmp_path).format == 2
+
+
+def test_format_2_resumes_with_its_knee(tmp_path):
+    shutil.copytree(FORMAT_1.with_name("format_2"), tmp_path, dirs_exist_ok=True)
+    assert Checkpoint.read(tmp_path).box.knee.any()
+    problem = read_problem(FORMAT_1 / "problem.toml")
+    resumed = m3c.estimate(problem, "m3c", out=tmp_path, resume=True)
+    least = m3c.objective(problem, m3c.estimate(problem, "exact").theta)
+    assert resumed.converged and m3c.objective(problem, resumed.theta) - least < 0.1
 
 
 def test_a_newer_format_and_a_damaged_file_are_named(tmp_path):

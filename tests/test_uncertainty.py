@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
-from cases import Deblurring
+from cases import Deblurring, gaussian_objective
 from scipy.differentiate import hessian
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 
 import pde_m3c as m3c
 
@@ -30,10 +32,67 @@ def test_the_std_and_correlation_of_theta_are_laplaces(method, tolerance):
     np.testing.assert_allclose(
         result.correlation, covariance / spread / spread[:, None], atol=tolerance
     )
-    lower, upper = result.theta_interval["prior.length"]
-    assert np.log(upper / lower) == pytest.approx(2 * 1.96 * spread[2], rel=tolerance)
 
 
+@pytest.mark.parametrize(("method", "tolerance"), [("exact", 0.1), ("m3c", 0.3), ("saa", 0.3)])
+@pytest.mark.parametrize("mean", [(), ("prior.mean",)], ids=["known mean", "free mean"])
+def test_an_interval_ends_where_the_profile_of_f_has_risen_by_196_std(method, tolerance, mean):
+    case = Deblurring((*Deblurring.COVARIANCE, *mean), data=80, size=60, seed=1)
+
+    def restricted(logarithms):
+        matrix, _, psi = case.parts(dict(zip(case.COVARIANCE, np.exp(logarithms), strict=True)))
+        ones = matrix.sum(axis=1)
+        weights = np.linalg.solve(psi, ones)
+        level = weights @ case.data / (weights @ ones) if mean else 2
+        integral = np.log(weights @ ones) / 2 if mean else 0
+        return gaussian_objective(psi, case.data - level * ones) + integral
+
+    best = minimize(restricted, np.log([0.01, 1, 0.1]))
+    for end in m3c.estimate(case.problem, method).theta_interval["prior.length"]:
+        lowest = minimize(lambda u, end=end: restricted(np.r_[u, np.log(end)]), best.x[:2]).fun
+        assert np.sqrt(2 * (lowest - best.fun)) == pytest.approx(1.96, abs=tolerance)
+
+
+@pytest.mark.parametrize("size", [40, 2100], ids=["exact", "sampled"])
+def test_the_std_and_the_samples_include_the_error_of_an_estimated_mean(size):
+    """Ordinary kriging is the limit of a prior with a constant of huge variance in it."""
+    case = Deblurring(("prior.mean",), data=size)
+    matrix, covariance, _ = case.parts({})
+    seen = case.distances.argmin(axis=1) < 25
+    matrix[~seen], prior = (
+        0,
+        m3c.GridMatern((120,), 1 / 119, std=1, length=0.6, mean=m3c.Parameter()),
+    )
+    posterior = m3c.estimate(
+        m3c.Problem(case.data * seen, matrix, prior, m3c.Noise(0.01))
+    ).posterior
+    covariance = case.parts({"prior.length": 0.6})[1] + 1e5
+    expected = np.sqrt(np.diag(np.linalg.inv(np.linalg.inv(covariance) + 100 * matrix.T @ matrix)))
+    assert relative_rms(posterior.std, expected) < (1e-4 if size == 40 else 0.04)
+    assert relative_rms(posterior.samples(1500).std(axis=1), expected) < 0.04
+
+
+@pytest.mark.slow
+def test_intervals_cover_with_a_free_mean_and_a_length_of_a_third_of_the_domain():
+    grid, true = m3c.Grid((12, 12), 1 / 11), [0.02, 1, 1 / 3, -3]
+    root = np.linalg.cholesky(np.exp(-3 * cdist(grid.coordinates, grid.coordinates)))
+    covered = []
+    for seed in range(200):
+        generator, free = np.random.default_rng([9, seed]), m3c.Parameter
+        matrix = m3c.point_matrix(grid, generator.uniform(0, 1, (70, 2)))
+        data = matrix @ (root @ generator.standard_normal(144) - 3)
+        data += 0.02**0.5 * generator.standard_normal(70)
+        prior = m3c.GridMatern(grid, std=free(), length=free(), mean=free())
+        ends = m3c.estimate(m3c.Problem(data, matrix, prior, m3c.Noise(free()))).theta_interval
+        covered.append(
+            [low <= t <= high for t, (low, high) in zip(true, ends.values(), strict=True)]
+        )
+    rates = np.mean(covered, axis=0)
+    print(f"coverage of the variance, std, length and mean: {rates}")
+    assert np.all((rates >= 0.90) & (rates <= 0.99))
+
+
+@pytest.mark.slow
 def test_the_monte_carlo_error_is_the_scatter_over_seeds():
     problem = Deblurring(("noise.variance", "prior.std"), data=200).without_coarse_model().problem
     results = [m3c.estimate(problem, "saa", seed=seed, probes=12) for seed in range(30)]
@@ -106,6 +165,7 @@ def test_widening_adds_the_spread_of_the_mean_over_theta():
     assert relative_rms(wide.posterior.samples(2000).std(axis=1), expected) < 0.05
 
 
+@pytest.mark.slow
 def test_95_percent_intervals_cover_in_200_data_sets():
     grid, true = (
         m3c.Grid((100,), 1.0),

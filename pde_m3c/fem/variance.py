@@ -140,7 +140,7 @@ class Variance:
 class TabulatedVariance(Variance):
     """For one length that moves: a cubic through exact values at lengths that are fixed.
 
-    A search then needs about five of them, and the std stays within 1%.
+    A search then needs about five of them, and the std stays within 2%.
     """
 
     def __init__(

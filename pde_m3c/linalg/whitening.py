@@ -153,5 +153,7 @@ class Nystrom:
         shift = max(1e-14 * values[-1], -2 * values[0], 1e-12)
         root = (self._image + shift * self._sketch) @ (rotation / np.sqrt(values + shift))
         vectors, singular, _ = linalg.svd(root, full_matrices=False)
+        # The SVD leaves their signs to rounding, and probes are mixed from them.
+        vectors *= np.where(self._sketch[:, 0] @ vectors < 0, -1, 1)
         levels = 1 + np.maximum(singular**2 - shift, 0)
         return LowRank(self._noise, vectors, levels, levels[-1])

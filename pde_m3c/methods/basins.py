@@ -11,6 +11,7 @@ from pde_m3c.linalg.lanczos import lanczos
 from pde_m3c.linalg.probes import Stream, generators, rademacher
 from pde_m3c.methods.driver import drive, make_search
 from pde_m3c.methods.evaluation import Request
+from pde_m3c.methods.intervals import Valleys
 from pde_m3c.methods.marginal import Marginal
 from pde_m3c.methods.search import Search
 from pde_m3c.methods.state import CONVERGED, State
@@ -23,6 +24,8 @@ _WIDEST_SCAN = np.log(1e8)
 _SCAN_STEPS, _CANDIDATES, _REFINEMENTS, _ROUNDS = 6, 3, 4, 3
 # A dip this far above F may still end below it, once the other entries follow.
 _PROMISING = 10.0
+# A fall of F below this many tolerances is no reason to move.
+_LOWER = 3
 # A minimum this far above the lowest has a twentieth of its density.
 _RIVAL = 3.0
 # Further starts lie within this many of the box's units from the first.
@@ -43,21 +46,55 @@ class Minimum:
         return self.box.theta(self.state.estimate)
 
 
-def explore(search: Search, state: State) -> tuple[Search, State, list[str]]:
-    """The search and the state at the lowest minimum that can be found, and warnings."""
+@dataclass(frozen=True)
+class Lowest:
+    """The lowest minimum that was found, the intervals for θ if it converged, and warnings."""
+
+    search: Search
+    state: State
+    interval: list[Array] | None
+    warnings: list[str]
+
+
+def explore(search: Search, state: State) -> Lowest:
+    """Look around the end of a search, and go on from wherever F is lower."""
     marginal = search.marginal
+    if not marginal.problem.size or str(state.status).startswith(("iteration", "solve failed")):
+        return Lowest(search, state, None, [])
     first = best = _minimum(search, state)
     found, starts = [first], _spread_starts(marginal)
-    for _ in range(_ROUNDS):
+    for rounds in range(_ROUNDS + 1):
+        interval, lower = _valleys(search, state)
+        if rounds == _ROUNDS:
+            break
         found += _minima(marginal, starts + _dips(search, state))
+        found += _minima(marginal, lower, state.probes)  # Fewer could not tell the two apart.
         lowest, starts = min(found, key=lambda minimum: minimum.value), []
-        if lowest.value > best.value - max(0.1, 2 * np.hypot(lowest.error, best.error)):
+        if lowest.value > best.value - max(
+            _LOWER * marginal.settings.tolerance, 2 * np.hypot(lowest.error, best.error)
+        ):
             break
         lines = state.history + lowest.state.history
         history = [line | {"iteration": number} for number, line in enumerate(lines)]
         best, marginal.box = lowest, lowest.box
         search, state = make_search(marginal), replace(lowest.state, history=history)
-    return search, state, list(_warnings(marginal, first, best, found))
+    return Lowest(search, state, interval, list(_warnings(marginal, first, best, found)))
+
+
+def _valleys(search: Search, state: State) -> tuple[list[Array] | None, list[Array]]:
+    """The intervals for θ, and a θ with a lower F if the walk to their ends has passed one."""
+    if state.status != CONVERGED or state.curvature is None:
+        return None, []
+    box, centre = search.marginal.box, search.current(state)
+    valleys = Valleys(search.evaluator, centre, state.curvature)
+    try:
+        interval = [box.theta(end) for end in valleys.intervals(state.estimate)]
+    except SolveError as error:
+        state.status = f"solve failed: for the intervals, {error}"
+        return None, []
+    margin = _LOWER * search.marginal.settings.tolerance + centre.value_error
+    lower = valleys.lowest.value < centre.value - margin
+    return interval, [valleys.lowest.fit.psi.theta] * int(lower)
 
 
 def _minimum(search: Search, state: State) -> Minimum:
@@ -65,15 +102,16 @@ def _minimum(search: Search, state: State) -> Minimum:
     return Minimum(search.marginal.box, state, current.value, current.value_error)
 
 
-def _minima(marginal: Marginal, starts: list[Array]) -> list[Minimum]:
+def _minima(marginal: Marginal, starts: list[Array], probes: int = 0) -> list[Minimum]:
     """A whole search from each θ of `starts`. The groups share them."""
     box = marginal.box.with_knee(0 * marginal.box.knee)
 
     def work(part: slice) -> list[Minimum]:
         search = make_search(Marginal(marginal.operators, box, marginal.settings))
+        state = search.first_state(box.point(starts[part.start]))
+        state.probes = max(state.probes, probes)
         try:
-            state = drive(search, search.first_state(box.point(starts[part.start])), lambda _: None)
-            return [_minimum(search, state)]
+            return [_minimum(search, drive(search, state, lambda _: None))]
         except SolveError:
             return []
 
@@ -191,7 +229,7 @@ def _warnings(
     marginal: Marginal, first: Minimum, best: Minimum, found: list[Minimum]
 ) -> Iterator[str]:
     labels, curvature = marginal.problem.labels, best.state.curvature
-    if best is not first:
+    if first.value - best.value > _RIVAL:
         yield (
             f"F has several minima: the first search ended {first.value - best.value:.3g} above "
             "this one. There may be a lower one still, which more `starts` can find."

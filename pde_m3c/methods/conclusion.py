@@ -3,20 +3,21 @@
 import numpy as np
 
 from pde_m3c.errors import SolveError
+from pde_m3c.methods.basins import Lowest
 from pde_m3c.methods.conditional import Conditional
-from pde_m3c.methods.intervals import Valleys
 from pde_m3c.methods.posterior import Posterior
 from pde_m3c.methods.residuals import residual_warnings
-from pde_m3c.methods.search import Search
 from pde_m3c.methods.soundness import forward_faults, model_warnings
-from pde_m3c.methods.state import CONVERGED, State
+from pde_m3c.methods.state import CONVERGED
 from pde_m3c.methods.uncertainty import Laplace
 
 
-def conclude(search: Search, state: State) -> tuple[Laplace, Posterior, list[str]]:
-    """What a result needs. A fault that shows only now takes "converged" from the `state`."""
+def conclude(lowest: Lowest) -> tuple[Laplace, Posterior, list[str]]:
+    """What a result needs. A fault that shows only now takes "converged" from the state."""
+    search, state = lowest.search, lowest.state
     marginal, problem = search.marginal, search.marginal.problem
     laplace, psi = Laplace(marginal.box, state), marginal.psi(state.estimate)
+    laplace.interval = lowest.interval or laplace.interval
     notes: list[str] = []
     if problem.size and state.status == CONVERGED:
         fault, notes = forward_faults(search.current(state))
@@ -29,10 +30,6 @@ def conclude(search: Search, state: State) -> tuple[Laplace, Posterior, list[str
             probes = search.spare_probes(state, whitener)
             notes += residual_warnings(conditional, solution, probes, marginal.settings.seed)
             notes += model_warnings(conditional)
-        if problem.size and state.status == CONVERGED:
-            assert state.curvature is not None
-            valleys = Valleys(search.evaluator, search.current(state), state.curvature)
-            laplace.interval = [*map(marginal.box.theta, valleys.intervals(state.estimate))]
     except SolveError as error:
         if not problem.size:
             raise
@@ -45,4 +42,8 @@ def conclude(search: Search, state: State) -> tuple[Laplace, Posterior, list[str
         mixture = laplace.sigma_points(marginal.settings.seed)
     residuals = np.sqrt(psi.noise) * solution[:, 0]
     notes = laplace.warnings(problem.labels) + problem.prior.warnings(psi.prior_values) + notes
-    return laplace, Posterior(marginal, state.estimate, mixture, mean, residuals), notes
+    return (
+        laplace,
+        Posterior(marginal, state.estimate, mixture, mean, residuals),
+        notes + lowest.warnings,
+    )

@@ -64,13 +64,15 @@ class Evaluation:
         """F at `other` less F here.
 
         Over a short step the noise of the log-determinants would hide it, and the trapezoid rule
-        on their gradients is used.
+        on their gradients is used. How that rule does on the fit, which has no noise, shows
+        whether it can be trusted.
         """
-        direct = other.value - self.value
-        if abs(direct) >= 4 * np.hypot(self.value_error, other.value_error):
+        direct, noise = other.value - self.value, np.hypot(self.value_error, other.value_error)
+        step, fit = other.fit.point - self.fit.point, other.fit.value - self.fit.value
+        missed = abs(fit - (self.fit_gradient + other.fit_gradient) @ step / 2)
+        if abs(direct) >= 4 * noise or missed >= noise:
             return direct
-        slope = (self.trace_gradient + other.trace_gradient) / 2
-        return other.fit.value - self.fit.value + float(slope @ (other.fit.point - self.fit.point))
+        return fit + float((self.trace_gradient + other.trace_gradient) @ step / 2)
 
 
 class Evaluator(ABC):

@@ -20,11 +20,11 @@ Z_95 = 1.959964
 # Below this std in log scale, the skew costs less than 1% of coverage.
 _LOOSE = 0.25
 _MOST_WALKS, _MOST_STOPS, _MOST_CORRECTIONS = 4, 7, 3
-_FIRST_STEP = 1.5
+_FIRST_STEP, _GROWTH = 2.0, 3.0
 # The quadratic model may account for this much of the way down to a valley's floor.
 _TRUSTED_FALL = 0.7
 # A stop this near the end, in stds, is near enough to interpolate from.
-_NEAR = 0.35
+_NEAR = 0.25
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,16 @@ class _Stop:
 
 
 class Valleys:
-    """F around the `centre` of a finished search, whose Hessian is `curvature`."""
+    """F around the `centre` of a finished search, whose Hessian is `curvature`.
+
+    Attributes:
+        lowest: The evaluation with the least F so far.
+    """
 
     def __init__(self, evaluator: Evaluator, centre: Evaluation, curvature: Array) -> None:
         self._marginal, self._box = evaluator.marginal, evaluator.marginal.box
         self._evaluate, self._centre, self._curvature = evaluator.around(centre), centre, curvature
+        self.lowest = centre
         mean = self._marginal.problem.slices.get("prior.mean")
         self._mean = None if mean is None else mean.start
 
@@ -94,7 +99,9 @@ class Valleys:
         radius = np.where(fixed, 1e-12, self._box.unit(point))
         best, lowest = None, np.inf
         for _ in range(_MOST_CORRECTIONS):
-            stop, fall = self._descend(self._evaluate(self._box.clip(point)), radius)
+            found = self._evaluate(self._box.clip(point))
+            self.lowest = min(self.lowest, found, key=lambda evaluation: evaluation.value)
+            stop, fall = self._descend(found, radius)
             if stop.value + fall < lowest:
                 best, lowest = stop, stop.value + fall
                 if fall <= _TRUSTED_FALL:
@@ -127,7 +134,10 @@ class Valleys:
         def distance(stop: _Stop) -> float:
             return abs(stop.point[entry] - middle.point[entry])
 
-        target = min(Z_95 * std, _FIRST_STEP, room)
+        # F mostly rises faster toward zero, as a variance's does.
+        target = min(
+            Z_95 * std * (1 + std) if sign > 0 else np.log1p(Z_95 * std), _FIRST_STEP, room
+        )
         for _ in range(_MOST_STOPS):
             if room - distance(last := inside[-1]) < 1e-9:
                 return inside
@@ -145,11 +155,12 @@ class Valleys:
             tangent = (far.point - near.point) / (distance(far) - distance(near))
             # In stds, the rise is about linear in the distance.
             rate = (_rise(far, floor) - _rise(near, floor)) / (distance(far) - distance(near))
-            end = min(distance(near) + (Z_95 - _rise(near, floor)) / max(rate, 1e-9), room)
+            end = distance(far) + (Z_95 - _rise(far, floor)) / rate if rate > 0 else room
+            end = min(max(end, distance(inside[-1])), room)
             if abs(_rise(stop, floor) - Z_95) < _NEAR and end < 1.3 * distance(stop):
                 break
             if beyond is None:
-                target = min(end, 2.5 * distance(stop))
+                target = min(end, _GROWTH * distance(stop))
             else:
                 target = np.clip(end, *np.interp([0.2, 0.8], [0, 1], [*map(distance, (near, far))]))
         point = self._box.clip(near.point + (end - distance(near)) * tangent)

@@ -7,8 +7,9 @@ from pde_m3c.methods.evaluation import Evaluation
 from pde_m3c.methods.quadratic import Newton
 from pde_m3c.model.box import Box
 
-# New coordinates cost an evaluation, so they wait until θᵖ + kneeᵖ is off by these factors.
-_TOO_LOW, _TOO_HIGH = 2.0, 4.0
+# New coordinates cost an evaluation and what was learnt of the curvature. So they wait until
+# θᵖ + kneeᵖ is off by these factors; a knee grows again only late, or it could swing with θ.
+_TOO_LOW, _TOO_LOW_AGAIN, _TOO_HIGH = 2.0, 10.0, 4.0
 # While the other entries can lower F by more than this, it is too early to tell what is small.
 _SETTLED = 1.0
 
@@ -21,7 +22,8 @@ def better_knee(box: Box, current: Evaluation, information: Array) -> Array | No
     size = np.where(entries, box.softened(theta), 1)
     # All as shares of θᵖ + kneeᵖ.
     own, std = (theta / size) ** power, power / np.sqrt(np.where(entries, diagonal, 1))
-    grows, shrinks = entries & (own + std > _TOO_LOW), entries & (own + std < 1 / _TOO_HIGH)
+    grows = entries & (own + std > np.where(box.knee > 0, _TOO_LOW_AGAIN, _TOO_LOW))
+    shrinks = entries & (own + std < 1 / _TOO_HIGH)
     if grows.any():
         rest = ~grows & ~box.held(point, current.gradient)
         newton = Newton(current.gradient, current.gradient_noise, information, rest)

@@ -21,6 +21,9 @@ _LARGEST_LOG_STEP = 4.0
 _LARGEST_SHAPE_STEP = 1.0
 _LOCAL_LOG_STEP = 0.3
 _SECANTS = 8
+# A secant that curves this many times more than the model has met a barrier, and is not local.
+_MOST_SURPRISE = 100
+_INERT = 1e-7
 _MM_ITERATIONS = 2
 _SADDLE_TRIES = 3
 _MOST_REJECTIONS = 12
@@ -77,7 +80,7 @@ class Search:
     def bent(self, state: State) -> Evaluation:
         """The current evaluation, once the box has the knees that it needs there."""
         current, old = self.current(state), self._box
-        if state.hessian is not None or not old.power.any():
+        if not old.power.any() or (state.hessian is not None and self._distance(state) < 1):
             return current
         knee = self.marginal.operators.team.agree(better_knee(old, current, self._fisher(current)))
         if knee is None:
@@ -85,7 +88,8 @@ class Search:
         box = self.marginal.box = old.with_knee(knee)
         point = np.where(knee == old.knee, state.point, box.point(old.theta(state.point)))
         state.move(Request(point, state.probes, point, current.fit.solution))
-        state.secants, state.curvature, self._current = np.empty(0), None, None
+        state.secants, self._current = np.empty(0), None
+        state.curvature = state.hessian = None
         return self.current(state)
 
     def step(self, state: State) -> dict[str, Any]:
@@ -114,7 +118,7 @@ class Search:
         curvature = self._fisher(current) if state.hessian is None else state.hessian
         for step, change in state.secants:
             curvature = with_secant(curvature, step, change)
-        free = ~self._box.held(state.point, current.gradient)
+        free = self._free(current, curvature)
         newton = Newton(current.gradient, current.gradient_noise, curvature, free)
         state.curvature, state.scatter = curvature, newton.scatter
         return newton
@@ -122,10 +126,20 @@ class Search:
     def measure(self, state: State, current: Evaluation) -> tuple[Newton, Array]:
         """The model with the Hessian measured at `current`, and the way off a saddle."""
         assert state.curvature is not None
-        free = ~self._box.held(state.point, current.gradient)
+        free = self._free(current, state.curvature)
         state.hessian, downhill = measured_hessian(self.evaluator, current, state.curvature, free)
         state.hessian_point, state.secants = state.point, np.empty(0)
         return self.judge(state, current), downhill
+
+    def _inert(self, current: Evaluation, curvature: Array) -> np.ndarray:
+        """The entries that F does not feel, since they shape a prior whose std is zero."""
+        effect = np.abs(current.gradient) + np.abs(np.diag(curvature))
+        silent = np.any((self._box.power == 2) & (current.fit.point <= self._box.lower))
+        return self._box.logarithmic & (self._box.power == 0) & (effect < _INERT) & silent
+
+    def _free(self, current: Evaluation, curvature: Array) -> np.ndarray:
+        held = self._box.held(current.fit.point, current.gradient)
+        return ~held & ~self._inert(current, curvature)
 
     def _fisher(self, current: Evaluation) -> Array:
         if self._information is None:
@@ -134,7 +148,11 @@ class Search:
 
     def _distance(self, state: State) -> float:
         assert state.hessian_point is not None
-        return float(np.abs(state.point - state.hessian_point).max(initial=0))
+        moved, bent = np.abs(state.point - state.hessian_point), self._box.knee > 0
+        # Below a knee, F may still change on the scale of θ itself.
+        here, there = (self._box.theta(point)[bent] for point in (state.point, state.hessian_point))
+        moved[bent] += (here > 2 * there) | (there > 2 * here)
+        return float(moved.max(initial=0))
 
     def _hessian_holds(self, state: State) -> bool:
         """Whether the point is within about a std of where the Hessian was measured."""
@@ -152,10 +170,13 @@ class Search:
         short = newton.decrease <= self._tolerance or np.abs(newton.step).max() <= 0.25
         if not (self._hessian_holds(state) and self._is_near(newton) and short):
             return False
+        if self._drops(state, newton) and not state.rejections:
+            return False
         # In log scale F is flat near zero even if it would fall further up. The score test,
         # which does not depend on the scale, tells that plateau from a minimum.
         rising = self._box.logarithmic & (current.gradient < 0) & (state.point < self._box.upper)
         assert state.hessian is not None
+        rising &= ~self._inert(current, state.hessian)
         if not np.any(rising & (np.diag(state.hessian) < 0.1)):
             return True
         allowed = 0.1 * np.diag(self._fisher(current)) + 9 * np.diag(current.gradient_noise)
@@ -165,6 +186,11 @@ class Search:
             self.judge(state, current)
             return False
         return True
+
+    def _drops(self, state: State, newton: Newton) -> bool:
+        """Whether the step halves a variance near zero, where F may be far from quadratic."""
+        before, after = map(self._box.theta, (state.point, state.point + newton.step))
+        return bool(np.any((self._box.knee > 0) & (after < before / 2)))
 
     def _next_probes(self, state: State, newton: Newton) -> int:
         """Once the noise is what limits the search, enough probes to make it small."""
@@ -182,7 +208,7 @@ class Search:
         return max(probes, min(wanted, self._settings.max_probes))
 
     def _finish(self, state: State, newton: Newton) -> None:
-        if np.abs(newton.step).max(initial=0) <= 0.25:
+        if np.abs(newton.step).max(initial=0) <= 0.25 and not self._drops(state, newton):
             state.estimate = self._box.clip(state.point + newton.step)
         state.status = CONVERGED
         # SAA's probes are fixed, so it is held only to an error that is below the std.
@@ -199,6 +225,7 @@ class Search:
         curvature = state.curvature
         assert curvature is not None
         reach = np.minimum(state.radius, self._longest)
+        reach[self._inert(current, curvature)] = 1e-12
         step = bounded_step(current.gradient, curvature, state.point, self._box, reach)
         if downhill.any() and self._is_near(newton):
             step = downhill * min(1, state.radius / np.abs(downhill).max())
@@ -213,6 +240,12 @@ class Search:
             if change <= self._tolerance / 10:
                 predicted = float(current.gradient @ step + step @ curvature @ step / 2)
                 self._resize(state, step, change, predicted)
+                # As steeply up at the end as down at the start: the next step would come back.
+                if (
+                    not self._is_near(newton)
+                    and (trial.gradient + 0.7 * current.gradient) @ step > 0
+                ):
+                    state.radius = length / 2
                 self._accept(state, trial)
                 return "curvature"
         state.radius, state.rejections = min(length, state.radius) / 3, state.rejections + 1
@@ -247,10 +280,14 @@ class Search:
     def _learn(self, state: State, current: Evaluation, trial: Evaluation, newton: Newton) -> None:
         """Keep the secants that are short enough to be local, and long enough to beat the noise."""
         step, change = trial.fit.point - state.point, trial.gradient - current.gradient
-        secants = list(state.secants)
+        secants, least = (
+            list(state.secants),
+            0 if _share_noise(current, trial) else 16 * newton.excess,
+        )
+        assert state.curvature is not None
         if np.abs(step[self._box.logarithmic]).max(initial=0) > _LOCAL_LOG_STEP:
             secants = []
-        elif step @ change > (0 if _share_noise(current, trial) else 16 * newton.excess):
+        elif least < step @ change < _MOST_SURPRISE * (step @ state.curvature @ step):
             secants.append(np.array([step, change]))
         state.secants = np.array(secants[-min(_SECANTS, len(step)) :])
 
