@@ -45,7 +45,7 @@ def pointwise_std():
 
 
 def spde_prior():
-    heading("mesh", "length", "ν", "variance", "covariance error a length from the walls")
+    heading("mesh", "length", "ν", "std", "covariance error a length from the walls")
     meshes = {
         f"64² on [{lower}, 1]²": (rectangle(fem.mesh_comm(), lower, 1, 64), 0.2)
         for lower in (0, -1)
@@ -67,7 +67,7 @@ def spde_prior():
                 name,
                 length,
                 nu,
-                f"{np.diag(covariance).min():.2f} to {np.diag(covariance).max():.2f}",
+                f"1 ± {np.abs(np.sqrt(np.diag(covariance)) - 1).max():.0e}",
                 error,
             )
 

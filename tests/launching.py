@@ -13,6 +13,14 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 
 
+def pinned(mpirun, ranks):
+    """Neighbours on different cores. On one core each waits out the other's spinning."""
+    if ranks <= 2 or not Path(mpirun).with_name("mpiexec.hydra").exists():
+        return []
+    cores = sorted(os.sched_getaffinity(0))
+    return ["-bind-to", "user:" + ",".join(str(cores[k % len(cores)]) for k in range(ranks))]
+
+
 def start(arguments, ranks=1, environment=None, cwd=None):
     """Start `python arguments` in its own process group."""
     command = [sys.executable, *map(str, arguments)]
@@ -20,7 +28,7 @@ def start(arguments, ranks=1, environment=None, cwd=None):
         mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
         if mpirun is None:
             pytest.skip("no mpirun is installed")
-        command = [mpirun, "-n", str(ranks), *command]
+        command = [mpirun, *pinned(mpirun, ranks), "-n", str(ranks), *command]
     variables = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **(environment or {})}
     return subprocess.Popen(
         command,

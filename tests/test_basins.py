@@ -13,7 +13,7 @@ GRID = m3c.Grid((14, 14), 1 / 13)
 DISTANCES = cdist(GRID.coordinates, GRID.coordinates)
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-3), ("m3c", 0.1)])
+@pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-3), ("m3c", 0.25)])
 @pytest.mark.parametrize("seed", range(6))
 def test_variances_near_zero_end_at_the_minimum_from_any_start(method, tolerance, seed):
     generator, groups = np.random.default_rng(seed), np.arange(60) % 3

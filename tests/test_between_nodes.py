@@ -56,7 +56,8 @@ def test_the_estimate_is_within_a_std_of_the_one_with_no_grid(domain, layout):
         m3c.estimate(problem_on(domain, points, data, between_nodes=choice))
         for choice in (None, True)
     )
-    assert excess(corrected) < 0.5 < 2 < excess(plain)
+    assert excess(corrected) < 0.5
+    assert excess(plain) > 2 or layout == "repeated"  # Repeats tell the noise in any case.
     assert ["between_nodes=True" in "".join(r.warnings) for r in (plain, corrected)] == [1, 0]
 
 

@@ -94,7 +94,9 @@ def _ray_pieces(
                 "runs outside the mesh"
             )
 
-    degree = space.dolfinx.ufl_element().degree * (1 if locate.cells.affine else space.dimension)
+    degree = space.dolfinx.ufl_element().degree
+    if not locate.cells.affine:
+        degree = degree * space.dimension + 2
     places, shares = np.polynomial.legendre.leggauss(degree // 2 + 1)
     rays, done, pieces = np.arange(len(starts)), np.zeros(len(starts)), []
     require_inside(locate(ends).found, rays)

@@ -15,7 +15,6 @@ from pde_m3c.methods.exact import factor_psi
 from pde_m3c.methods.free_mean import FreeMean
 from pde_m3c.methods.marginal import Marginal
 from pde_m3c.methods.preconditioning import Preconditioners
-from pde_m3c.model.operators import IMPRECISE
 from pde_m3c.model.psi import Psi, dense_bytes
 
 # About what one draw costs in products with Ψ, when it is solved for by PCG.
@@ -24,6 +23,8 @@ _PRODUCTS_PER_DRAW = 8
 _FACTOR_ERROR = 1e-3
 # The error of a variance that is a difference, in units of the error of a product.
 _CANCELLATION = 1e3
+# As a share of the prior's variance, what double precision may leave below zero.
+_ROUNDING = 1e-8
 
 
 class Conditional:
@@ -173,7 +174,7 @@ class Conditional:
                 f"a posterior variance is {least:.2g} times the prior's, which cannot be: the "
                 "adjoint or the prior is wrong (try `check`)"
             )
-        if least < _CANCELLATION * precision and (precision >= IMPRECISE or least < -IMPRECISE):
+        if least < _CANCELLATION * precision and (self._operators.imprecise or least < -_ROUNDING):
             return None
         return variance.clip(0)  # Only rounding is left below zero.
 

@@ -123,7 +123,8 @@ def measured_hessian(
     axes[free] = solve_triangular(cholesky(metric), np.eye(len(metric)))
     gradient, base = evaluator.smooth_gradient(current)
     steps, changes = [], []
-    for axis in _HESSIAN_STEP * axes.T:
+    size = _HESSIAN_STEP * (10 if evaluator.marginal.operators.imprecise else 1)
+    for axis in size * axes.T:
         sides = [box.clip(point + axis), box.clip(point - axis)]
         if np.abs(sides[0] - point).sum() < 0.99 * np.abs(sides[1] - point).sum():
             sides.reverse()

@@ -36,7 +36,7 @@ def make_search(marginal: Marginal) -> Search:
     method, tolerance = marginal.settings.method, marginal.settings.tolerance
     if method == "exact":
         # Without noise, a few more digits cost only an iteration or two.
-        return Search(Exact(marginal), tolerance / 100)
+        return Search(Exact(marginal), tolerance / (1 if marginal.operators.imprecise else 100))
     if method == "m3c-plain":
         return Plain(marginal)
     majorize = method == "m3c"

@@ -10,7 +10,7 @@ from pde_m3c.linalg.probes import Stream, generators
 from pde_m3c.methods.conditional import Conditional
 from pde_m3c.methods.evaluation import Evaluation
 from pde_m3c.model.adjoint_test import WrongOperator, require_adjoint
-from pde_m3c.model.operators import IMPRECISE, neighbours
+from pde_m3c.model.operators import neighbours
 from pde_m3c.model.psi import Psi
 
 # Interpolation that misses less than this share of the noise variance does not matter.
@@ -60,7 +60,7 @@ def model_warnings(conditional: Conditional) -> Iterator[str]:
     """Where rounding or interpolation is as large as the noise."""
     psi = conditional.psi
     problem, precision = psi.problem, psi.operators.precision
-    if precision >= IMPRECISE and precision * conditional.signal_to_noise > 0.01:
+    if psi.operators.imprecise and precision * conditional.signal_to_noise > 0.01:
         yield (
             f"The forward model and its adjoint are accurate to only {precision:.0e}, which is "
             "coarse beside so little noise: θ and the std may be off. Use double precision, or "

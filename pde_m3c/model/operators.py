@@ -14,8 +14,7 @@ from pde_m3c.model.parameter import Parameter, Values
 from pde_m3c.model.problem import Problem
 
 _KINDS = ("forward", "adjoint", "prior")
-# Products that are less precise than this are in single precision, or from a loose solver.
-IMPRECISE = 1e-8
+_IMPRECISE = 1e-8
 # The products and the entries that a table of A may take.
 _TABLE_PRODUCTS, _TABLE_ENTRIES = 2000, 30_000_000
 
@@ -41,6 +40,11 @@ class Operators:
         self._counts = dict.fromkeys(_KINDS, 0)
         self._table: Array | None = None
 
+    @property
+    def imprecise(self) -> bool:
+        """Whether products with A are in single precision, or from a loose solver."""
+        return self.precision >= _IMPRECISE
+
     def difference_step(self, usual: float, order: int = 1) -> float:
         """The relative step for differences of that `order`: longer, if products are imprecise."""
         return max(usual, self.precision ** (1 / (order + 1)))
@@ -54,8 +58,8 @@ class Operators:
         problem = self.problem
         rows, columns = len(problem.data), problem.space.size
         cheap = min(rows, columns) <= _TABLE_PRODUCTS and rows * columns <= _TABLE_ENTRIES
-        whole = len(problem.space.numbers) == columns and problem.space.comm is None
-        if self.precision < IMPRECISE or problem.forward.parameters or not (cheap and whole):
+        whole = problem.space.comm is None or problem.space.comm.size == 1
+        if problem.forward.parameters or not (self.imprecise and cheap and whole):
             return
         product, count = (self.forward, columns) if columns <= rows else (self.adjoint, rows)
 
