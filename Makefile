@@ -6,8 +6,8 @@ RANKS ?= 2
 
 setup: $(READY)
 
-$(READY): pyproject.toml .ci/versions.lock
-	bash .ci/setup
+$(READY): pyproject.toml setup/versions.lock
+	bash setup/make-venv
 	touch $@
 
 demo: $(READY)
@@ -16,8 +16,8 @@ demo: $(READY)
 # Ranks spin while they wait, so the tests that launch them get the cores to themselves.
 test: WHICH := not slow
 test test-all: $(READY)
-	$(BIN)/pytest -q -m "$(WHICH)" -n 2 --ignore tests/test_mpi.py
-	$(BIN)/pytest -q -m "$(WHICH)" tests/test_mpi.py
+	$(BIN)/pytest -q -m "$(WHICH)" -n 2 --ignore tests/runs/test_mpi.py
+	$(BIN)/pytest -q -m "$(WHICH)" tests/runs/test_mpi.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -38,5 +38,5 @@ benchmarks: $(READY)
 # Moves every pin to the newest release.
 lock:
 	rm -rf .venv
-	LOCK=/dev/null bash .ci/setup
-	$(BIN)/pip freeze --exclude-editable > .ci/versions.lock
+	LOCK=/dev/null bash setup/make-venv
+	$(BIN)/pip freeze --exclude-editable > setup/versions.lock

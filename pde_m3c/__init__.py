@@ -9,20 +9,20 @@ from pde_m3c.grid.matern import GridMatern
 from pde_m3c.grid.registration import register
 from pde_m3c.grid.sampling import point_matrix, ray_matrix
 from pde_m3c.grid.warps import SuperResolution
-from pde_m3c.io.mesh_loading import read_mesh
-from pde_m3c.io.results import load
+from pde_m3c.mesh_files import read_mesh
 from pde_m3c.methods.bounds import Regularity, lanczos_steps, slq_probes
 from pde_m3c.methods.checks import check
-from pde_m3c.methods.exact import objective
+from pde_m3c.methods.evaluation.exact import objective
 from pde_m3c.methods.inspection import majorant, psi_matrix
-from pde_m3c.methods.result import Result
+from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.forward import ForwardModel
 from pde_m3c.model.hyperpriors import Exponential, Gamma, Gaussian, LogNormal
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.prior import White
 from pde_m3c.model.problem import Problem
-from pde_m3c.runs import estimate
+from pde_m3c.runs.run import estimate
+from pde_m3c.storage.results import load
 from pde_m3c.version import __version__ as __version__
 
 __all__ = [

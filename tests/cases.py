@@ -142,7 +142,7 @@ def taylor_order(function, slope, first=1e-2):
 
 
 def marginal_of(problem, **settings):
-    from pde_m3c.methods.marginal import Marginal
+    from pde_m3c.methods.evaluation.marginal import Marginal
     from pde_m3c.methods.settings import Settings
     from pde_m3c.model.box import make_box
     from pde_m3c.model.operators import Operators
@@ -152,8 +152,8 @@ def marginal_of(problem, **settings):
 
 
 def exact_evaluation(problem, **settings):
-    from pde_m3c.methods.evaluation import Request
-    from pde_m3c.methods.exact import Exact
+    from pde_m3c.methods.evaluation.evaluator import Request
+    from pde_m3c.methods.evaluation.exact import Exact
 
     marginal = marginal_of(problem, **settings)
     return marginal, Exact(marginal)(Request(marginal.box.start, 0, marginal.box.start))

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from pde_m3c.cli.arguments import DEMOS, SETTINGS
-from pde_m3c.io.folder import claimed
-from pde_m3c.io.problem_file import read_problem
 from pde_m3c.linalg.team import is_root
 from pde_m3c.methods.checks import check
-from pde_m3c.methods.result import Result
+from pde_m3c.methods.posterior.result import Result
 from pde_m3c.methods.settings import Settings
+from pde_m3c.problem_files.problem import read_problem
 from pde_m3c.problems.example import Example
-from pde_m3c.runs import Run
+from pde_m3c.runs.run import Run
+from pde_m3c.storage.folder import claimed
 
 NOT_CONVERGED = 3
 

@@ -4,12 +4,12 @@ from pde_m3c.fem.stack import load_dolfinx
 
 load_dolfinx()
 
-from pde_m3c.fem.flow import NavierStokes
-from pde_m3c.fem.forms import constant
-from pde_m3c.fem.matern import Matern
-from pde_m3c.fem.models import SteadyModel, TransientModel
-from pde_m3c.fem.sensors import Points, Rays
-from pde_m3c.fem.transport import advection_diffusion
+from pde_m3c.fem.assembly.forms import constant
+from pde_m3c.fem.models.flow import NavierStokes
+from pde_m3c.fem.models.pde import SteadyModel, TransientModel
+from pde_m3c.fem.models.transport import advection_diffusion
+from pde_m3c.fem.priors.matern import Matern
+from pde_m3c.fem.sensors.readings import Points, Rays
 from pde_m3c.linalg.team import mesh_comm
 
 __all__ = [

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.petsc_shell import shell_matrix
 from pde_m3c.linalg.whitening import DenseFactor
-from pde_m3c.methods.conditional import Conditional
-from pde_m3c.methods.exact import exact_fit
-from pde_m3c.methods.marginal import Marginal
+from pde_m3c.methods.evaluation.exact import exact_fit
+from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.posterior.conditional import Conditional
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.box import make_box
 from pde_m3c.model.operators import Operators

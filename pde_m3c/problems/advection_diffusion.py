@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from pde_m3c.errors import SolveError
-from pde_m3c.io.plots import Extras, Panel
 from pde_m3c.linalg.arrays import Array, positive_number, whole_number
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.linalg.team import mesh_comm
-from pde_m3c.methods.exact import objective
+from pde_m3c.methods.evaluation.exact import objective
 from pde_m3c.methods.inspection import reconstruct
-from pde_m3c.methods.result import Result
+from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.hyperpriors import Gaussian
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.problem import Problem
+from pde_m3c.plots.summary import Extras, Panel
 from pde_m3c.problems.example import Example, with_noise
 
 TRUE_AMPLITUDE, START, HYPERPRIOR = 0.2, 0.3, Gaussian(0.5, np.sqrt(0.5))

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pde_m3c.io.plots import Extras
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.probes import Stream, gaussian
-from pde_m3c.methods.result import Result
+from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.problem import Problem
+from pde_m3c.plots.summary import Extras
 
 
 @dataclass(frozen=True)

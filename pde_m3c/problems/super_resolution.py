@@ -9,17 +9,17 @@ from PIL import Image
 from pde_m3c.grid.lattice import Grid
 from pde_m3c.grid.registration import register
 from pde_m3c.grid.warps import SuperResolution
-from pde_m3c.io.plots import Extras, Panel
-from pde_m3c.io.readers.images import read_image
 from pde_m3c.linalg.arrays import Array, whole_number
 from pde_m3c.linalg.probes import Stream, gaussian
-from pde_m3c.methods.result import Result
+from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.hyperpriors import Gaussian
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.prior import White
 from pde_m3c.model.problem import Problem
+from pde_m3c.plots.summary import Extras, Panel
 from pde_m3c.problems.example import Example
+from pde_m3c.readers.images import read_image
 
 _NOISE_STD, _PRIOR_STD, _LIMIT = 0.37, 25.0, 0.2
 

@@ -1,0 +1,63 @@
+"""Advection and diffusion of an unknown initial concentration."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+
+from pde_m3c.errors import InputError
+from pde_m3c.fem.assembly.forms import constant
+from pde_m3c.fem.models.pde import TransientModel, observation_times
+from pde_m3c.linalg.arrays import whole_number
+from pde_m3c.model.parameter import Parameter, positive_setting
+
+
+def advection_diffusion(
+    space: Any,
+    velocity: Any,
+    diffusivity: Any,
+    sensors: Any,
+    *,
+    times: Any,
+    steps: int = 20,
+    bcs: Sequence[Any] = (),
+    solver: str = "auto",
+) -> TransientModel:
+    """∂u/∂t + v·∇u − κ Δu = 0 with SUPG, and no diffusive flux where `bcs` say nothing.
+
+    Args:
+        space: The space of u.
+        velocity: v: a UFL vector, such as the `velocity` of `NavierStokes`; or a constant
+            vector, as numbers or a `Parameter`.
+        diffusivity: κ: a number or a `Parameter`.
+        sensors, times, steps, bcs, solver: As for `TransientModel`.
+    """
+    mesh = space.mesh
+    diffusivity = positive_setting(diffusivity, "forward.diffusivity")
+    if isinstance(diffusivity, Parameter) and not diffusivity.positive and diffusivity.start:
+        # Without a lower bound it would not be searched in log scale.
+        upper = diffusivity.bounds[1] if diffusivity.bounds else 1e6 * diffusivity.start
+        diffusivity = Parameter(
+            diffusivity.start, (1e-6 * diffusivity.start, upper), diffusivity.prior
+        )
+    kappa = constant(mesh, "diffusivity", diffusivity)
+    if not isinstance(velocity, ufl.core.expr.Expr):
+        velocity = constant(mesh, "velocity", velocity)
+    if velocity.ufl_shape != (mesh.geometry.dim,):
+        raise InputError(f"the velocity has shape {velocity.ufl_shape}, not ({mesh.geometry.dim},)")
+    step = constant(mesh, "", observation_times(times).max() / whole_number(steps, "steps"))
+
+    degree = space.ufl_element().degree
+    u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
+    dx, h = ufl.dx(degree=2 * degree + 2), ufl.CellDiameter(mesh) / degree
+    # Shakib's form of the stabilization time is smooth in v, also where v = 0.
+    tau = (4 / step**2 + 4 * ufl.dot(velocity, velocity) / h**2 + (12 * kappa / h**2) ** 2) ** -0.5
+    upwind = tau * ufl.dot(velocity, ufl.grad(w))
+    advection = ufl.dot(velocity, ufl.grad(u))
+    operator = advection * (w + upwind) + kappa * ufl.dot(ufl.grad(u), ufl.grad(w))
+    if degree > 1:
+        operator -= kappa * ufl.div(ufl.grad(u)) * upwind
+    mass = u * (w + upwind) * dx
+    return TransientModel(
+        mass, operator * dx, sensors, times=times, steps=steps, bcs=bcs, solver=solver
+    )

@@ -1,0 +1,1 @@
+"""Measurements of a finite-element field."""

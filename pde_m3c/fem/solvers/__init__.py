@@ -1,0 +1,1 @@
+"""PETSc's linear and nonlinear solvers."""

@@ -1,1 +1,0 @@
-"""Readers, problem files, stored results and pictures."""

@@ -1,0 +1,30 @@
+"""A mesh file as a DOLFINx mesh."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pde_m3c.linalg.team import mesh_comm
+from pde_m3c.readers.meshes import read_mesh_data
+
+if TYPE_CHECKING:
+    from pde_m3c.fem.meshes import TaggedMesh
+
+
+def read_mesh(
+    path: str | PathLike[str],
+    comm: Any = None,
+    *,
+    name: str | None = None,
+    tags: str | Sequence[str] | None = None,
+) -> "TaggedMesh":
+    """Read a Gmsh 2.2 or 4.1 file, or XDMF, onto `comm`: by default, a copy on every rank.
+
+    An XDMF file may hold several meshes, of which `name` picks one other than the first, and
+    several sets of tags, of which `tags` names those to read.
+    """
+    from pde_m3c.fem.meshes import from_arrays
+
+    data = read_mesh_data(Path(path), name, [tags] if isinstance(tags, str) else tags)
+    return from_arrays(data, mesh_comm() if comm is None else comm)

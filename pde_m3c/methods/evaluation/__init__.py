@@ -1,0 +1,1 @@
+"""F and its gradient at one θ, and the preconditioners for Ψ."""

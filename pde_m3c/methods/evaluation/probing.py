@@ -1,0 +1,186 @@
+"""The log-determinant and its gradient from probes, by preconditioned Lanczos.
+
+With GᵀG = P⁻¹ and M = G Ψ Gᵀ, logdet Ψ = logdet P + E[wᵀ log(M) w]. The same bases give
+ζ = Gᵀ M^(−1/2) w, whose covariance is Ψ⁻¹ however poor P is. So ζᵀ Ψ(θ) ζ estimates the trace
+in the majorant, and the variance of its gradient is at most the Fisher information.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.lanczos import Quadrature, lanczos
+from pde_m3c.linalg.probes import Stream, rademacher
+from pde_m3c.linalg.whitening import LowRank, Whitener
+from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Request
+from pde_m3c.methods.evaluation.majorant import Majorant
+from pde_m3c.methods.evaluation.marginal import Fit, Marginal
+from pde_m3c.methods.evaluation.preconditioners import CoarseFactor, Preconditioners
+from pde_m3c.model.psi import Psi
+
+EXACT_PROBES = 12
+SPARE_PROBES = 8
+_PROBES_PER_SOLVE = 2
+
+
+class Probing(Evaluator):
+    """Monte Carlo evaluations of F.
+
+    Args:
+        majorize: For M³C. The leading eigenvectors of a sketched P are exact probes, P may be
+            kept from the request's anchor, and Option (b) differences the majorant. Without it
+            the value is SAA's, a function of θ alone, and Option (b) differences that.
+    """
+
+    def __init__(self, marginal: Marginal, *, majorize: bool) -> None:
+        super().__init__(marginal)
+        self._majorize = majorize
+        self._differences_objective = marginal.settings.gradient == "fd-objective" and not majorize
+        self._preconditioners = Preconditioners(marginal)
+
+    def whitener(self, request: Request) -> Whitener:
+        # A coarse model is cheap, and its control variate has to be at θ itself.
+        keeps = self._majorize and self._preconditioners.coarse is None
+        anchor = request.anchor if keeps else request.point
+        columns = self.marginal.settings.probes + EXACT_PROBES + len(anchor)
+        return self.kept(anchor, lambda psi: self._preconditioners.at(psi, columns))
+
+    def __call__(self, request: Request) -> Evaluation:
+        return self.evaluate(request, self.whitener(request))
+
+    def evaluate(
+        self, request: Request, whitener: Whitener, steps: np.ndarray | None = None
+    ) -> Evaluation:
+        """The evaluation with this preconditioner and, if given, these Lanczos steps."""
+        marginal, point = self.marginal, request.point
+        psi = marginal.psi(point)
+        probes, exact = self._probes(psi, whitener, request.probes)
+        fit, quadrature = self._sweep(request, psi, whitener, probes, steps)
+        random = probes.shape[1] - exact
+        weights = np.append(np.ones(exact), np.ones(random) / max(random, 1))
+        logarithms = quadrature.logarithm / 2
+        if self._differences_objective:
+            fit_gradient, traces = self._differences(fit, probes, quadrature, weights)
+        else:
+            fit_gradient, traces = marginal.gradients(fit, quadrature.inverse_root)
+            if random and isinstance(whitener, CoarseFactor):
+                traces -= marginal.box.slope(point)[:, None] * whitener.control(probes) / 2
+        scatter = np.vstack([traces, logarithms])[:, exact:]
+        noise = np.zeros((len(scatter), len(scatter)))
+        if random:
+            noise[:] = np.cov(scatter) / random
+        return Evaluation(
+            request,
+            fit,
+            fit_gradient,
+            half_logdet=whitener.logdet / 2 + float(logarithms @ weights),
+            trace_gradient=traces @ weights,
+            value_error=float(np.sqrt(noise[-1, -1])),
+            gradient_noise=noise[:-1, :-1],
+            steps=quadrature.steps,
+            spare_probes=_spare_probes(quadrature.inverse_root, exact, marginal.settings.seed),
+            majorant=Majorant(marginal, fit, weights, quadrature.inverse_root),
+        )
+
+    def _probes(self, psi: Psi, whitener: Whitener, count: int) -> tuple[Array, int]:
+        """The probes, and how many at the front are exact: orthonormal, and each of weight one."""
+        leading = np.empty((psi.size, 0))
+        if self._majorize and type(whitener) is LowRank:
+            leading = whitener.vectors[:, : min(EXACT_PROBES, max(4, count // 2))]
+        if count + leading.shape[1] >= psi.size:
+            return np.eye(psi.size), psi.size
+        random = rademacher(psi.size, self.marginal.settings.seed, Stream.PROBES, range(count))
+        return np.hstack([leading, random - leading @ (leading.T @ random)]), leading.shape[1]
+
+    def _sweep(
+        self,
+        request: Request,
+        psi: Psi,
+        whitener: Whitener,
+        probes: Array,
+        steps: np.ndarray | None,
+    ) -> tuple[Fit, Quadrature]:
+        """The fit, and the quadrature of M with the probes ζ as its `inverse_root`.
+
+        The data's solve takes the place of a few more probes, so that no group waits for it.
+        """
+        marginal, count = self.marginal, probes.shape[1]
+        _ = psi.misfit  # Made by all groups together, before one of them needs it.
+
+        def quadrature(part: slice) -> Quadrature:
+            found = lanczos(
+                lambda block: whitener.whiten(psi(whitener.whiten_transpose(block))),
+                probes[:, part],
+                # A probe has norm √m, and a residual of 0.3 is well below its own noise.
+                rtol=min(0.01, 0.3 / np.sqrt(psi.size)),
+                max_steps=marginal.settings.max_solver_steps,
+                steps=None if steps is None else steps[part],
+            )
+            return replace(found, inverse_root=whitener.whiten_transpose(found.inverse_root))
+
+        def work(part: slice) -> list[Any]:
+            results: list[Any] = [quadrature(part)] if part.start < count else []
+            if part.stop == count + _PROBES_PER_SOLVE:
+                fit = marginal.fit(request.point, psi, whitener, request.guess)
+                results.append((fit.solution, fit.value))
+            return results
+
+        self.evaluations += 1
+        *parts, solved = chain.from_iterable(psi.share(work, count + _PROBES_PER_SOLVE))
+        joined = map(np.hstack, zip(*(vars(part).values() for part in parts), strict=True))
+        return Fit(request.point, psi, whitener, *solved), Quadrature(*joined)
+
+    def _differences(
+        self, fit: Fit, probes: Array, quadrature: Quadrature, weights: Array
+    ) -> tuple[Array, Array]:
+        """Option (b) for SAA: differences of the whole objective, probe by probe."""
+
+        def terms(here: Fit, found: Quadrature) -> Array:
+            logarithms = found.logarithm + here.whitener.logdet / weights.sum()
+            return np.append(logarithms / 2, here.value)
+
+        def moved_terms(point: Array) -> Array:
+            psi, request = self.marginal.psi(point), Request(point, 0, point, fit.solution)
+            whitener = self._preconditioners.at(psi, 0, like=fit.whitener)
+            return terms(*self._sweep(request, psi, whitener, probes, quadrature.steps))
+
+        rows = self.marginal.differences(fit.point, moved_terms, terms(fit, quadrature))
+        return rows[:, -1], rows[:, :-1]
+
+    def _beside(
+        self, near: Evaluation, point: Array, probes: int, steps: np.ndarray | None = None
+    ) -> Evaluation:
+        """With the preconditioner of `near`, which follows θ if it is a function of it."""
+        whitener = near.fit.whitener
+        follows = isinstance(whitener, CoarseFactor) or self._differences_objective
+        if follows and point is not near.fit.point:
+            whitener = self._preconditioners.at(self.marginal.psi(point), 0, like=whitener)
+        return self.evaluate(Request(point, probes, point, near.fit.solution), whitener, steps)
+
+    def around(self, near: Evaluation) -> Callable[[Array], Evaluation]:
+        return lambda point: self._beside(near, point, near.request.probes)
+
+    def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:
+        # The Hessian takes p evaluations, and needs far less accuracy than the gradient.
+        count = min(near.request.probes, max(6, 64 // len(near.fit.point)))
+        columns = self._probes(near.fit.psi, near.fit.whitener, count)[0].shape[1]
+        # One step is enough where P = Ψ, but would miss how M leaves the identity.
+        repeats = count == near.request.probes and near.majorant and near.steps.min() >= 2
+        steps = near.steps if repeats else np.full(columns, max(2, near.steps.max()))
+
+        def gradient(point: Array) -> Array:
+            return self._beside(near, point, count, steps).gradient
+
+        return gradient, near.gradient if repeats else gradient(near.fit.point)
+
+
+def _spare_probes(probes: Array, exact: int, seed: int) -> Array:
+    """Random probes made whole again: each with a random mix of the exact ones in front."""
+    random = probes[:, exact : exact + SPARE_PROBES]
+    count = random.shape[1] or SPARE_PROBES
+    mix = probes[:, :exact] @ rademacher(exact, seed, Stream.PROBES, range(count))
+    return mix + random if random.size else mix

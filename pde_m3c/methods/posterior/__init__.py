@@ -1,0 +1,1 @@
+"""What follows from the estimate: x, the error bars and the warnings."""

@@ -1,0 +1,189 @@
+"""The Gaussian posterior of x at one θ: its mean, its variance and draws from it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from pde_m3c.errors import SolveError
+from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.memory import memory_per_rank
+from pde_m3c.linalg.probes import Stream, gaussian, generators, rademacher
+from pde_m3c.linalg.whitening import Product, Whitener
+from pde_m3c.methods.evaluation.exact import factor_psi
+from pde_m3c.methods.evaluation.free_mean import FreeMean
+from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.evaluation.preconditioners import Preconditioners
+from pde_m3c.model.psi import Psi, dense_bytes
+
+# About what one draw costs in products with Ψ, when it is solved for by PCG.
+_PRODUCTS_PER_DRAW = 8
+# A factor that whitens Ψ less well than this has lost too much to rounding.
+_FACTOR_ERROR = 1e-3
+# The error of a variance that is a difference, in units of the error of a product.
+_CANCELLATION = 1e3
+# As a share of the prior's variance, what double precision may leave below zero.
+_ROUNDING = 1e-8
+
+
+class Conditional:
+    """x given b and θ.
+
+    Args:
+        draws: How many are to come, which decides how Ψ is solved.
+        whitener: A preconditioner to use, if there is one already.
+        free_mean: Whether the variance and the draws include the error of an estimated mean.
+    """
+
+    def __init__(
+        self,
+        marginal: Marginal,
+        psi: Psi,
+        draws: int,
+        whitener: Whitener | None = None,
+        *,
+        free_mean: bool = False,
+    ) -> None:
+        self._marginal, self._draws, self._given = marginal, draws, whitener
+        self._operators, self._space = marginal.operators, marginal.problem.space
+        self.psi = psi
+        self._free_mean = free_mean and "prior.mean" in psi.problem.slices
+
+    @cached_property
+    def _factor(self) -> Whitener | None:
+        """The factor of Ψ, where that is cheaper than solves and as accurate."""
+        psi = self.psi
+        cheap = psi.size <= self._draws * _PRODUCTS_PER_DRAW / 2
+        if self._given is None and cheap and dense_bytes(psi.size) < memory_per_rank():
+            with suppress(SolveError):
+                factor, probe = factor_psi(psi), rademacher(psi.size, 0, Stream.CHECK, range(1))
+                error = factor.whiten(psi(factor.whiten_transpose(probe))) - probe
+                if np.sqrt(np.mean(error**2)) < _FACTOR_ERROR:
+                    return factor
+        return None
+
+    @cached_property
+    def _whitener(self) -> Whitener:
+        known = self._given or self._factor
+        return known or Preconditioners(self._marginal).at(self.psi, self._draws)
+
+    def solve(self, block: Array, guess: Array | None = None, **tolerance: float) -> Array:
+        """Ψ⁻¹ block."""
+        return self._marginal.solve(self.psi, self._whitener, block, guess, **tolerance)
+
+    def _spread(self, column: Array) -> Array:
+        """Q Aᵀ column. Through the whole vector, so that one group's result reaches the others."""
+        whole = self.psi.share(lambda _: self._space.gather(self.psi.spread(column)), 1)[0]
+        return whole[self._space.numbers]
+
+    def mean(self, guess: Array | None = None) -> tuple[Array, Array]:
+        """This rank's rows of μ + Q Aᵀ r, and the column r = Ψ⁻¹(b − Aμ)."""
+        solution = self.solve(self.psi.misfit, guess, atol=1e-6)
+        return (self.psi.mean + self._spread(solution))[:, 0], solution
+
+    def prior_deviations(self, seed: int, columns: range) -> Array:
+        """Draws of x − μ, made in this group."""
+        draws = generators(seed, Stream.PRIOR, columns)
+        return self._operators.prior_sample(draws, self.psi.prior_values)
+
+    def prepare(self) -> None:
+        """Build what the draws share. Collective, which the draws themselves are not."""
+        _ = self._whitener, self.signal_to_noise, self._mean_effect
+
+    @cached_property
+    def signal_to_noise(self) -> float:
+        """The mean of Ψᵢᵢ / Rᵢᵢ, roughly."""
+        noise = self._marginal.resolved_noise(self.psi)
+        probe = rademacher(self.psi.size, 0, Stream.CHECK, range(1)) / np.sqrt(noise)[:, None]
+        return max(column_dots(probe, self.psi(probe))[0] / self.psi.size, 1)
+
+    @cached_property
+    def _mean_effect(self) -> Array:
+        """How far x moves for one std of an estimated prior.mean, as a column."""
+        if not self._free_mean:
+            return 0 * self.psi.mean
+        mean = FreeMean(self._marginal, self.psi, self._whitener, rtol=1e-8)
+        return mean.std() * (1 - self._spread(mean.solution))
+
+    @cached_property
+    def _remainder_root(self) -> Product:
+        assert self.psi.problem.remainder is not None
+        return self.psi.problem.remainder.root(self.psi.field_kernel())
+
+    def _made_up(self, seed: int, columns: range) -> tuple[Array, Array, Array]:
+        """Draws of x − μ and of the noise, and Ψ⁻¹ times the data that they give."""
+        psi, prior = self.psi, self.prior_deviations(seed, columns)
+        noise = np.sqrt(psi.noise)[:, None] * gaussian(psi.size, seed, Stream.NOISE, columns)
+        data = psi.forward(prior) + noise
+        if psi.problem.between_nodes:
+            data += self._remainder_root(gaussian(psi.size, seed, Stream.REMAINDER, columns))
+        if self._factor is not None:
+            return prior, noise, self._factor.solve(data)
+        # A solve's error has the size of the prior, and has to be small beside the posterior.
+        return prior, noise, self.solve(data, rtol=0.03 / np.sqrt(self.signal_to_noise))
+
+    def _field_deviations(self, seed: int, columns: range) -> Array:
+        prior, _, solution = self._made_up(seed, columns)
+        return prior - self.psi.spread(solution)
+
+    def deviations(self, seed: int, columns: range) -> Array:
+        """Draws of x − mean: a prior draw, less the reconstruction from data made up from it."""
+        means = gaussian(1, seed, Stream.MEAN, columns)
+        return self._field_deviations(seed, columns) + self._mean_effect * means
+
+    def noise_draw(self, solution: Array, seed: int) -> Array:
+        """The residuals of one posterior draw in units of the noise, from the mean's `solution`."""
+        self.prepare()
+        noise, solved = self.psi.share(lambda _: self._made_up(seed, range(1))[1:], 1)[0]
+        std = np.sqrt(self.psi.noise)
+        return noise[:, 0] / std + std * (solution - solved)[:, 0]
+
+    def variance(self, seed: int, columns: range) -> tuple[Array, bool]:
+        """This rank's rows of the pointwise variance, and whether it is exact or from `columns`."""
+        self.prepare()
+
+        def squares(part: slice) -> Array:
+            return np.sum(self._field_deviations(seed, columns[part]) ** 2, axis=1)
+
+        exact = self._exact_variance()
+        variance = self._sum(squares, len(columns)) / len(columns) if exact is None else exact
+        return variance + self._mean_effect[:, 0] ** 2, exact is not None
+
+    def _exact_variance(self) -> Array | None:
+        """The prior's variance less what the data explain, if that is cheap and accurate."""
+        psi, space, factor = self.psi, self._space, self._factor
+        psi.prepare()
+        unit = psi.problem.prior.has_unit_variance()
+        if factor is None or not (unit or space.size <= 3 * self._draws):
+            return None
+
+        def explained(part: slice) -> Array:
+            probes = factor.whiten_transpose(psi.unit_columns(part))
+            return np.sum(psi.spread(probes) ** 2, axis=1)
+
+        def diagonal(part: slice) -> Array:
+            units = (space.numbers[:, None] == np.arange(part.start, part.stop)).astype(float)
+            return np.sum(units * self._operators.covariance(units, psi.prior_values), axis=1)
+
+        prior = psi.prior_values["std"] ** 2 if unit else self._sum(diagonal, space.size)
+        variance, precision = prior - self._sum(explained, psi.size), self._operators.precision
+        least = space.gather(variance / prior).min()
+        if least < -max(_FACTOR_ERROR, _CANCELLATION * precision):
+            raise SolveError(
+                f"a posterior variance is {least:.2g} times the prior's, which cannot be: the "
+                "adjoint or the prior is wrong (try `check`)"
+            )
+        if least < _CANCELLATION * precision and (self._operators.imprecise or least < -_ROUNDING):
+            return None
+        return variance.clip(0)  # Only rounding is left below zero.
+
+    def _sum(self, work: Callable[[slice], Array], columns: int) -> Array:
+        """The sum of `work` over the columns, for this rank's rows."""
+        total = np.zeros(len(self._space.numbers))
+
+        def add(part: slice) -> None:
+            total[:] += work(part)
+
+        self.psi.share(add, columns)
+        return self._operators.team.sum_over_groups(self._space.gather(total))[self._space.numbers]

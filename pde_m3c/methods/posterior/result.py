@@ -1,0 +1,82 @@
+"""What an estimate returns, and what `load` gives back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.methods.search.state import CONVERGED
+from pde_m3c.model.parameter import Value
+
+
+@dataclass(frozen=True)
+class Result:
+    """The estimate of θ, its uncertainty, and the posterior of x.
+
+    Attributes:
+        status: "converged", or the reason that the run did not converge.
+        method: The method that ran; never "auto".
+        theta: By name: a float, or an array for a vector parameter.
+        theta_std: Its posterior standard deviation, by Laplace's approximation.
+        theta_interval: The 95% interval: lower and upper along the first axis.
+        theta_monte_carlo_error: The standard error that the probes leave in `theta`.
+        labels, correlation: The entries of θ, and their posterior correlation matrix.
+        warnings: What the user should know, in plain words.
+        counts: Products with A ("forward"), Aᵀ ("adjoint") and Q ("prior"), a column each.
+        seconds: The time of the estimate and the posterior mean.
+        history: One line for each outer iteration.
+        relative_error: ‖mean − truth‖ / ‖truth‖, where the truth is known.
+        settings, versions: What is needed to repeat the run.
+        posterior: A `Posterior`; after `load`, its stored fields.
+    """
+
+    status: str
+    method: str
+    theta: dict[str, Value]
+    theta_std: dict[str, Value]
+    theta_interval: dict[str, Array]
+    theta_monte_carlo_error: dict[str, Value]
+    labels: list[str]
+    correlation: Array
+    warnings: list[str]
+    counts: dict[str, int]
+    seconds: float
+    history: list[dict[str, Any]]
+    relative_error: float | None
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    posterior: Any
+
+    @property
+    def converged(self) -> bool:
+        """Whether F is at a minimum, to the tolerance and the Monte Carlo error."""
+        return self.status == CONVERGED
+
+    def __str__(self) -> str:
+        columns = [
+            [entry for value in named.values() for entry in np.reshape(value, (*shape, -1)).T]
+            for named, shape in (
+                (self.theta, ()),
+                (self.theta_std, ()),
+                (self.theta_interval, (2,)),
+                (self.theta_monte_carlo_error, ()),
+            )
+        ]
+        width = max(map(len, self.labels), default=0)
+        lines = [
+            f"{self.status} ({self.method}, {len(self.history)} iterations, {self.seconds:.1f} s)"
+        ]
+        lines += [
+            f"  {label:<{width}} = {value:<11.5g} ± {std:<9.2g} 95%: [{low:.4g}, {high:.4g}]"
+            + (f"  Monte Carlo error {error:.1g}" if error else "")
+            for label, value, std, (low, high), error in zip(self.labels, *columns, strict=True)
+        ]
+        lines.append(
+            "  products: {forward:,} with A, {adjoint:,} with Aᵀ, {prior:,} with Q".format(
+                **self.counts
+            )
+        )
+        if self.relative_error is not None:
+            lines.append(f"  relative error of the mean: {self.relative_error:.4g}")
+        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])

@@ -1,0 +1,1 @@
+"""The minimization of F, and the walks around a minimum."""

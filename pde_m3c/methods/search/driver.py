@@ -1,0 +1,71 @@
+"""The choice of method, and the one loop that runs them all."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pde_m3c.errors import SolveError
+from pde_m3c.methods.evaluation.exact import Exact
+from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.evaluation.probing import EXACT_PROBES, Probing
+from pde_m3c.methods.search.plain import Plain
+from pde_m3c.methods.search.state import CONVERGED, State
+from pde_m3c.methods.search.step import Search
+from pde_m3c.methods.settings import Settings
+from pde_m3c.model.problem import Problem
+
+
+def choose_method(problem: Problem, settings: Settings) -> tuple[Settings, str]:
+    """The settings with `auto` resolved, and a sentence that says why."""
+    if settings.method != "auto":
+        return settings, ""
+    exact = 2 * len(problem.data)
+    # About a dozen Lanczos steps and a gradient for each probe, and the preconditioner's sketch.
+    probing = 14 * (settings.probes + EXACT_PROBES) + 200
+    method = "exact" if exact <= probing else "m3c"
+    reason = (
+        f"auto chose {method}: an evaluation takes about {exact:,} products with Ψ when exact, "
+        f"and about {probing:,} with probes"
+    )
+    return replace(settings, method=method), reason
+
+
+def make_search(marginal: Marginal) -> Search:
+    """The method that the settings name."""
+    method, tolerance = marginal.settings.method, marginal.settings.tolerance
+    if method == "exact":
+        # Without noise, a few more digits cost only an iteration or two.
+        return Search(Exact(marginal), tolerance / (1 if marginal.operators.imprecise else 100))
+    if method == "m3c-plain":
+        return Plain(marginal)
+    majorize = method == "m3c"
+    return Search(Probing(marginal, majorize=majorize), tolerance, majorize=majorize)
+
+
+def drive(search: Search, state: State, after_iteration: Callable[[State], None]) -> State:
+    """Iterate until the state has a status. A solve that fails at the start is raised."""
+    marginal = search.marginal
+    if not marginal.problem.size:
+        state.status, state.curvature, state.scatter = CONVERGED, np.empty((0, 0)), np.empty((0, 0))
+    while state.status is None:
+        if len(state.history) >= marginal.settings.max_iterations:
+            newton = search.judge(state := replace(state), search.current(state))
+            state.status = (
+                f"iteration limit: after {len(state.history)} iterations F may still fall by "
+                f"about {newton.decrease:.2g}; raise max_iterations and resume"
+            )
+            break
+        theta = marginal.problem.named(marginal.box.theta(state.point))
+        line = {"iteration": len(state.history), "theta": theta, "probes": state.probes}
+        evaluations = search.evaluator.evaluations
+        try:
+            line |= search.step(state)
+        except SolveError as error:
+            if state.curvature is None and not state.history:
+                raise SolveError(f"at the start {theta}: {error}") from error
+            state.status = f"solve failed: {error}"
+            break
+        state.history.append(line | {"evaluations": search.evaluator.evaluations - evaluations})
+        after_iteration(state)
+    return state

@@ -1,0 +1,178 @@
+"""The [forward] table of a problem file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pde_m3c.errors import InputError
+from pde_m3c.grid.lattice import Grid
+from pde_m3c.grid.registration import register
+from pde_m3c.grid.sampling import point_matrix, ray_matrix
+from pde_m3c.grid.warps import SuperResolution
+from pde_m3c.linalg.arrays import Array, real_array, whole_number
+from pde_m3c.model.forward import PlacedMatrix
+from pde_m3c.model.parameter import Parameter
+from pde_m3c.model.space import Space
+from pde_m3c.problem_files.sections import Section
+from pde_m3c.readers.arrays import read_matrix
+from pde_m3c.readers.tables import read_table
+
+_WARP_LIMIT = 0.2
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The `space` of the unknowns, if the file has one; for a mesh, its tags and its solver."""
+
+    space: Space | None
+    tagged: Any = None
+    solver: str = "auto"
+
+
+def _positions(section: Section, domain: Domain, *prefixes: str) -> list[Array]:
+    """For each prefix, the columns <prefix>x, <prefix>y and <prefix>z that the domain needs."""
+    if domain.space is None:
+        raise section.error("kind", "needs a [grid] or a [mesh]")
+    table = read_table(section.path(), decimal=section.decimal())
+    dimension = (
+        len(domain.space.shape)
+        if isinstance(domain.space, Grid)
+        else domain.tagged.mesh.geometry.dim
+    )
+    for name in (prefix + axis for prefix in prefixes for axis in "xyz"[dimension:]):
+        if table.has(name) and np.ptp(table.numbers(name)) > 0:
+            raise InputError(
+                f"{table.path}: column {name!r} varies, but the domain has {dimension} axes"
+            )
+    return [
+        np.column_stack([table.numbers(prefix + axis) for axis in "xyz"[:dimension]])
+        for prefix in prefixes
+    ]
+
+
+def rays(section: Section, domain: Domain) -> Any:
+    """Straight rays between sources and receivers."""
+    section.allow("kind", "file", "decimal")
+    ends = _positions(section, domain, "source_", "receiver_")
+    with section.blaming(f"file {section.path().name}"):
+        if isinstance(domain.space, Grid):
+            return ray_matrix(domain.space, *ends)
+        from pde_m3c.fem import Rays
+
+        return Rays(domain.space.dolfinx, *ends)  # type: ignore[union-attr]
+
+
+def points(section: Section, domain: Domain) -> Any:
+    """The field's own values."""
+    section.allow("kind", "file", "decimal", "between_nodes")
+    return _sensors(section, domain)
+
+
+def _sensors(section: Section, domain: Domain) -> Any:
+    (positions,) = _positions(section, domain, "")
+    with section.blaming(f"file {section.path().name}"):
+        if isinstance(domain.space, Grid):
+            return point_matrix(domain.space, positions)
+        from pde_m3c.fem import Points
+
+        return Points(domain.space.dolfinx, positions)  # type: ignore[union-attr]
+
+
+def matrix(section: Section, domain: Domain) -> Any:
+    """A stored matrix. On a mesh its columns follow the vertices of the mesh file."""
+    section.allow("kind", "file", "variable", "decimal")
+    selection = section.selection()
+    values, space = (
+        read_matrix(section.path(), selection["variable"], decimal=selection["decimal"]),
+        domain.space,
+    )
+    if space is not None and values.shape[1] != space.size:
+        unknowns = (
+            f"{space.shape}, {space.size} in all" if isinstance(space, Grid) else (space.size,)
+        )
+        raise InputError(
+            f"{section.path()} has shape {values.shape}, but the unknowns have shape {unknowns}"
+        )
+    return (
+        values
+        if space is None or domain.tagged is None
+        else PlacedMatrix(space, values[:, space.numbers])
+    )
+
+
+def advection_diffusion(section: Section, domain: Domain) -> Any:
+    """Transport of the unknown initial state by a constant velocity or a steady flow."""
+    section.allow(
+        "kind", "file", "decimal", "times", "steps", "diffusivity", "velocity", "flow", "dirichlet"
+    )
+    if domain.tagged is None:
+        raise section.error("kind", "needs a [mesh]")
+    if ("velocity" in section) == ("flow" in section):
+        raise section.error("", "needs either a velocity or a [forward.flow]")
+    from pde_m3c import fem
+    from pde_m3c.fem.meshes import zero_on
+
+    sensors = _sensors(section, domain)
+    space, groups = (
+        sensors.space.dolfinx,
+        section.get("dirichlet", list, "a list of boundary groups", []),
+    )
+    with section.blaming():
+        return fem.advection_diffusion(
+            space,
+            _flow(section.section("flow"), domain)
+            if "flow" in section
+            else section.setting("velocity"),
+            section.setting("diffusivity"),
+            sensors,
+            times=section.numbers("times"),
+            steps=section.get("steps", int, "a whole number", 20),
+            bcs=[zero_on(space, domain.tagged.facets(*groups))],
+            solver=domain.solver,
+        )
+
+
+def _flow(section: Section, domain: Domain) -> Any:
+    from pde_m3c.fem import NavierStokes
+
+    section.allow("viscosity", "centres", "amplitude", "radius", "walls")
+    walls = None
+    if "walls" in section:
+        table = section.section("walls")
+        walls = [
+            (
+                domain.tagged.facets(int(group) if group.isdecimal() else group),
+                real_array(table.numbers(group), group),
+            )
+            for group in table.keys()  # noqa: SIM118 - a Section is not a dict
+        ]
+    return NavierStokes(
+        domain.tagged.mesh,
+        section.numbers("viscosity"),
+        section.numbers("centres", ()),
+        section.setting("amplitude", ()),
+        section.numbers("radius", 1.0),
+        walls,
+    ).velocity
+
+
+def super_resolution(section: Section, frames: Array) -> SuperResolution:
+    """Affine warps of one image. Without a start they are pre-registered."""
+    section.allow("kind", "factor", "warps")
+    with section.blaming():
+        factor = whole_number(section.get("factor", int, "a whole number"), "the factor")
+        warps = section.setting("warps", Parameter())
+        if isinstance(warps, Parameter) and warps.start is None:
+            bounds = warps.bounds or (-_WARP_LIMIT, _WARP_LIMIT)
+            start = register(frames, float(np.abs(bounds).min(initial=1.0)) or _WARP_LIMIT)
+            warps = Parameter(np.clip(start, *bounds), bounds, warps.prior)
+        return SuperResolution((factor * frames.shape[1], factor * frames.shape[2]), factor, warps)
+
+
+KINDS = {
+    "rays": rays,
+    "points": points,
+    "matrix": matrix,
+    "advection-diffusion": advection_diffusion,
+}

@@ -1,0 +1,163 @@
+"""The tables of a problem file: known keys, typed values, and numbers that may be estimated."""
+
+import tomllib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pde_m3c.errors import InputError
+from pde_m3c.model.hyperpriors import Exponential, Gamma, Gaussian, Hyperprior, LogNormal
+from pde_m3c.model.parameter import Parameter
+from pde_m3c.readers.text import read_text
+
+ESTIMATE = "estimate"
+_REQUIRED = object()
+_HYPERPRIORS: dict[str, Any] = {
+    "gaussian": Gaussian,
+    "exponential": Exponential,
+    "gamma": Gamma,
+    "log-normal": LogNormal,
+}
+
+
+def _nearest(word: str, known: Iterable[str]) -> str:
+    return get_close_matches(word.lower(), list(known), n=1, cutoff=0)[0]
+
+
+class Section:
+    """One table. `name` is its dotted path, and is empty for the file itself."""
+
+    def __init__(self, file: Path, name: str, items: dict[str, Any]) -> None:
+        self.file, self._name, self._items = file, name, items
+
+    @classmethod
+    def read(cls, file: Path) -> "Section":
+        """The top of a problem file."""
+        try:
+            return cls(file, "", tomllib.loads(read_text(file)))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"{file} is not valid TOML: {error}") from None
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._items
+
+    def keys(self) -> list[str]:
+        """The keys that are present."""
+        return list(self._items)
+
+    def _dotted(self, key: str) -> str:
+        return ".".join(filter(None, (self._name, key)))
+
+    def error(self, key: str, message: str) -> InputError:
+        """An error about `key`, or about the whole table if that is empty."""
+        return InputError(f"{self.file}: {self._dotted(key)} {message}")
+
+    @contextmanager
+    def blaming(self, key: str = "") -> Iterator[None]:
+        """Put the file and the key in front of an error from inside."""
+        try:
+            yield
+        except InputError as error:
+            if str(error).startswith(str(self.file)):
+                raise
+            raise InputError(f"{self.file}, {self._dotted(key)}: {error}") from None
+
+    def allow(self, *known: str) -> "Section":
+        """Refuse every other key."""
+        for key in self._items:
+            if key not in known:
+                raise self.error(
+                    key, f"is not a known key; the nearest is {_nearest(key, known)!r}"
+                )
+        return self
+
+    def get(self, key: str, kinds: Any, expected: str, default: Any = _REQUIRED) -> Any:
+        """The value, which has to be of one of the `kinds`."""
+        if key not in self._items:
+            if default is _REQUIRED:
+                raise self.error(key, f"is missing; it is {expected}")
+            return default
+        value = self._items[key]
+        if isinstance(value, bool) != (kinds is bool) or not isinstance(value, kinds):
+            raise self.error(key, f"must be {expected}, not {value!r}")
+        return value
+
+    def holds(self, key: str, kinds: Any) -> bool:
+        """Whether the key is there with a value of one of the `kinds`."""
+        return isinstance(self._items.get(key), kinds)
+
+    def section(self, key: str) -> "Section":
+        """A table inside this one."""
+        return Section(self.file, self._dotted(key), self.get(key, dict, "a table"))
+
+    def choice(self, key: str, choices: Iterable[str], default: Any = _REQUIRED) -> Any:
+        """One of a few words."""
+        names = ", ".join(f'"{name}"' for name in choices)
+        value = self.get(key, str, f"one of {names}", default)
+        if key in self and value not in choices:
+            raise self.error(
+                key,
+                f"is {value!r}, not one of {names}; the nearest is {_nearest(value, choices)!r}",
+            )
+        return value
+
+    def path(self, key: str = "file") -> Path:
+        """A file, relative to the problem file."""
+        return self.file.parent / self.get(key, str, "the name of a file")
+
+    def numbers(
+        self, key: str, default: Any = _REQUIRED, expected: str = "a number or a list of them"
+    ) -> Any:
+        """A number, or nested lists of numbers, as they are written."""
+        value = self.get(key, int | float | list, expected, default)
+        if key in self and any(
+            type(v) not in (int, float) for v in np.array(value, dtype=object).flat
+        ):
+            raise self.error(key, f"must be {expected}, not {value!r}")
+        return value
+
+    def says_estimate(self, key: str) -> bool:
+        """Whether the value is the word "estimate"."""
+        return self._items.get(key) == ESTIMATE
+
+    def setting(self, key: str, default: Any = _REQUIRED) -> Any:
+        """Fixed numbers, or a `Parameter` for "estimate" or a table with a start."""
+        value = self._items.get(key)
+        if value == ESTIMATE:
+            return Parameter()
+        if isinstance(value, list) and value and all(item == ESTIMATE for item in value):
+            return Parameter(size=len(value))
+        if not isinstance(value, dict):
+            expected = 'numbers, "estimate" for every entry, or a table such as { start = 1.0 }'
+            return self.numbers(key, default, expected)
+        table = self.section(key).allow("start", "bounds", "prior")
+        bounds = table.get("bounds", list, "[lower, upper]", None)
+        prior = table.section("prior").hyperprior() if "prior" in table else None
+        with self.blaming(key):
+            return Parameter(table.numbers("start", None), bounds, prior)
+
+    def hyperprior(self) -> Hyperprior | None:
+        """This table as a hyperprior."""
+        kind = self.choice("kind", ["flat", *_HYPERPRIORS])
+        names = [] if kind == "flat" else list(signature(_HYPERPRIORS[kind]).parameters)
+        self.allow("kind", *names)
+        with self.blaming():
+            values = (self.get(name, int | float, "a number") for name in names)
+            return _HYPERPRIORS[kind](*values) if names else None
+
+    def decimal(self) -> str | None:
+        """The decimal mark of this section's file, if it is given."""
+        return self.choice("decimal", (".", ","), None)
+
+    def selection(self) -> dict[str, Any]:
+        """Which part of this section's file to read."""
+        return {
+            "variable": self.get("variable", str, "a name", None),
+            "column": self.get("column", str | int, "a name, or a position from 1", None),
+            "decimal": self.decimal(),
+        }

@@ -1,0 +1,206 @@
+"""Matrices, arrays and vectors from MATLAB, NumPy, Matrix Market, image and text files."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pde_m3c.errors import InputError
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.memory import require_memory
+from pde_m3c.readers.array_files import (
+    Shape,
+    load_matrix_market,
+    load_npy,
+    load_npz,
+    require_room,
+)
+from pde_m3c.readers.images import IMAGE_SUFFIXES, read_image
+from pde_m3c.readers.matlab import load_mat
+from pde_m3c.readers.tables import read_table
+from pde_m3c.readers.text import first_bytes, read_text, reading
+
+_BY_START = {
+    b"\x93NUMPY": ".npy",
+    b"MATLAB 5.0": ".mat",
+    b"MATLAB 7.3": ".mat",
+    b"%%Matrix": ".mtx",
+}
+_KINDS = {
+    ".mat": "a MATLAB file",
+    ".npz": "a NumPy archive",
+    ".npy": "a NumPy array",
+    ".mtx": "a Matrix Market file",
+} | dict.fromkeys(IMAGE_SUFFIXES, "an image")
+
+
+def read_matrix(
+    path: Path, variable: str | None = None, *, decimal: str | None = None
+) -> Array | scipy.sparse.csr_array:
+    """A float64 matrix, sparse if it is stored so."""
+    matrix, name = _read(path, variable, None, decimal, _is_matrix)
+    if matrix.ndim != 2:
+        raise InputError(f"{name} must be a matrix, but has shape {matrix.shape}")
+    return matrix
+
+
+def read_array(
+    path: Path,
+    *,
+    variable: str | None = None,
+    column: str | int | None = None,
+    decimal: str | None = None,
+) -> Array:
+    """A dense array in the shape stored. One column of a table has shape (n,)."""
+    values, _ = _read(path, variable, column, decimal, lambda _: True, one_column=True)
+    return _dense(path, values)
+
+
+def read_vector(
+    path: Path,
+    *,
+    variable: str | None = None,
+    column: str | int | None = None,
+    decimal: str | None = None,
+) -> Array:
+    """Shape (n,), from an array of shape (n,), (n, 1) or (1, n), or a column of a table."""
+    values, name = _read(path, variable, column, decimal, _is_vector, one_column=True)
+    if math.prod(values.shape) > 1 and not _is_vector(values.shape):
+        remedy = "" if _format(path) in _KINDS else "; choose one with `column`, counted from 1"
+        raise InputError(f"{name} must be a vector, but has shape {values.shape}{remedy}")
+    return _dense(path, values).ravel()
+
+
+def _is_vector(shape: Shape) -> bool:
+    return 1 < math.prod(shape) == max(shape)
+
+
+def _is_matrix(shape: Shape) -> bool:
+    return len(shape) == 2 and min(shape) > 1
+
+
+def _format(path: Path) -> str:
+    start = first_bytes(path)
+    known = (suffix for magic, suffix in _BY_START.items() if start.startswith(magic))
+    return next(known, path.suffix.lower())
+
+
+def _read(
+    path: Path,
+    variable: str | None,
+    column: str | int | None,
+    decimal: str | None,
+    suits: Callable[[Shape], bool],
+    one_column: bool = False,
+) -> tuple[Any, str]:
+    """The checked values, and what to call them in a message."""
+    name = str(path)
+
+    def choose(shapes: dict[str, Shape | None]) -> str:
+        nonlocal name
+        chosen = _choose(path, shapes, variable, suits)
+        name = f"{path}, variable {chosen!r}"
+        return chosen
+
+    suffix = _format(path)
+    kind = _KINDS.get(suffix, "a table")
+    if column is not None and suffix in _KINDS:
+        raise InputError(f"{path} is {kind}, and `column` is only for tables")
+    if variable is not None and suffix not in (".mat", ".npz"):
+        raise InputError(f"{path} is {kind}, and `variable` is only for .mat and .npz files")
+    with reading(path, kind):
+        if suffix == ".mat":
+            values = load_mat(path, choose)
+        elif suffix == ".npz":
+            values = load_npz(path, choose)
+        elif suffix == ".npy":
+            values = load_npy(path)
+        elif suffix == ".mtx":
+            values = load_matrix_market(path)
+        elif suffix in IMAGE_SUFFIXES:
+            values = read_image(path)
+        else:
+            values = _from_table(path, column, decimal, one_column)
+        return _checked(values, name), name
+
+
+def _choose(
+    path: Path,
+    shapes: dict[str, Shape | None],
+    variable: str | None,
+    suits: Callable[[Shape], bool],
+) -> str:
+    numeric = {name: shape for name, shape in shapes.items() if shape is not None}
+    listing = ", ".join(f"{name!r} {shape}" for name, shape in numeric.items())
+    holds = f"its numeric arrays are {listing}" if numeric else "it holds no numeric array"
+    if variable is None:
+        arrays = [name for name, shape in numeric.items() if math.prod(shape) > 1]
+        candidates = [name for name in arrays if suits(numeric[name])] or arrays or list(numeric)
+        if len(candidates) == 1:
+            return candidates[0]
+        raise InputError(f"{path}: {holds}" + ("; choose one with `variable`" if numeric else ""))
+    if variable not in shapes:
+        raise InputError(f"{path} has no variable {variable!r}; {holds}")
+    if variable not in numeric:
+        raise InputError(f"{path}: variable {variable!r} is not a numeric array; {holds}")
+    return variable
+
+
+def _from_table(
+    path: Path, column: str | int | None, decimal: str | None, one_column: bool
+) -> Array:
+    # Octave's sparse triplets, or several variables, would pass for one dense matrix.
+    if first_bytes(path).startswith((b"# Created by Octave", b"# name:")):
+        types = re.findall(r"^# type: (.*)|^# ndims:", read_text(path), re.MULTILINE)
+        if types != ["matrix"]:
+            raise InputError(f"{path} is in Octave's text format; write it with save -v7")
+    table = read_table(path, decimal=decimal)
+    if column is not None:
+        return table.numbers(column)
+    if one_column and table.width == 1:
+        return table.numbers(1)
+    if one_column and table.names:
+        names = ", ".join(map(repr, table.names))
+        raise InputError(f"{path} has the columns {names}; choose one with `column`")
+    if table.names and not table.names[0]:
+        raise InputError(f"{path}: column 1 has no name and may be row numbers; remove or name it")
+    return np.column_stack([table.numbers(position + 1) for position in range(table.width)])
+
+
+def _checked(values: Any, name: str) -> Any:
+    """`values` as finite float64, dense or CSR."""
+    if values.dtype.kind == "c":
+        raise InputError(f"{name} is complex; only real values are supported")
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{name} is not numeric: its type is {values.dtype}")
+    if 0 in values.shape:
+        raise InputError(f"{name} is empty")
+    values = values.astype(np.float64, copy=False)
+    if scipy.sparse.issparse(values):
+        require_memory(8 * sum(values.shape), f"a product with {name} of shape {values.shape}")
+        values = scipy.sparse.csr_array(values)
+        if np.isfinite(values.data).all():
+            return values
+        entries = values.tocoo()
+        faults = np.column_stack(entries.coords)[~np.isfinite(entries.data)]
+    elif np.isfinite(values).all():
+        return values
+    else:
+        faults = np.argwhere(~np.isfinite(np.atleast_1d(values)))
+    first = (faults[0] + 1).tolist()
+    places = {1: f"row {first[0]}", 2: f"row {first[0]}, column {first[-1]}"}
+    raise InputError(
+        f"{name} has {len(faults)} NaN or infinite value(s), the first at "
+        f"{places.get(len(first), tuple(first))} (counted from 1)"
+    )
+
+
+def _dense(path: Path, values: Any) -> Array:
+    if not scipy.sparse.issparse(values):
+        return values
+    require_room(path, values.shape)
+    return values.toarray()

@@ -1,0 +1,1 @@
+"""A whole run: `estimate`, with its checkpoints, progress and output."""

@@ -1,0 +1,1 @@
+"""Output folders: checkpoints and results, written whole and read back."""
