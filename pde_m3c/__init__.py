@@ -21,7 +21,7 @@ from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.prior import White
 from pde_m3c.model.problem import Problem
-from pde_m3c.runs.run import estimate
+from pde_m3c.runs.estimate import estimate
 from pde_m3c.storage.results import load
 from pde_m3c.version import __version__ as __version__
 

@@ -15,15 +15,16 @@ from pde_m3c.methods.posterior.result import Result
 from pde_m3c.methods.settings import Settings
 from pde_m3c.problem_files.problem import read_problem
 from pde_m3c.problems.example import Example
-from pde_m3c.runs.run import Run
+from pde_m3c.runs.estimate import run
+from pde_m3c.runs.output import write_folder
+from pde_m3c.runs.progress import on_one_rank
 from pde_m3c.storage.folder import claimed
 
 NOT_CONVERGED = 3
 
 
-def _say(text: str) -> None:
-    if is_root():
-        print(text, flush=True)
+def _print(text: str) -> None:
+    print(text, flush=True)
 
 
 def _example(arguments: Namespace) -> Example:
@@ -37,7 +38,7 @@ def _example(arguments: Namespace) -> Example:
 
 def run_check(arguments: Namespace) -> int:
     """`check`."""
-    _say("\n".join(map(str, check(_example(arguments).problem))))
+    on_one_rank(_print)("\n".join(map(str, check(_example(arguments).problem))))
     return 0
 
 
@@ -47,17 +48,15 @@ def run_estimate(arguments: Namespace) -> int:
     folder = arguments.out or Path("results") / name
     given = {key: value for key in SETTINGS if (value := getattr(arguments, key)) is not None}
     Settings(**given)  # A bad option is refused before anything is built.
-    progress = None if arguments.quiet else _say
+    say = on_one_rank(None if arguments.quiet else _print)
     with claimed(folder, resume=arguments.resume, overwrite=arguments.overwrite) as earlier:
-        if progress:
-            progress(f"setting up {name}")
+        say(f"setting up {name}")
         example = _example(arguments)
-        run = Run(example.problem, Settings(**example.options | given), folder, earlier, progress)
-        result = run.search()
-        run.write(result, arguments.overwrite, example.extras)
-    if progress:
-        progress("\n".join([*_against_truth(result, example), f"results are in {folder}"]))
-    elif is_root():
+        settings = Settings(**example.options | given)
+        journal, result = run(example.problem, settings, folder, earlier, say)
+        write_folder(journal, result, arguments.overwrite, say, example.extras)
+    say("\n".join([*_against_truth(result, example), f"results are in {folder}"]))
+    if arguments.quiet and is_root():
         for warning in result.warnings:
             print(f"Warning: {warning}", file=sys.stderr)
     if not result.converged and is_root():

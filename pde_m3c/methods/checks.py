@@ -96,7 +96,7 @@ def _derivatives(psi: Psi, box: Box, seed: int) -> Iterator[Finding]:
     longer = psi.operators.difference_step(1e-5, order=2) / 1e-5
     tolerance = max(_DERIVATIVE_TOLERANCE, 10 * np.sqrt(psi.operators.precision))
     for entry, label in enumerate(psi.problem.labels):
-        noise, error = label.startswith("noise."), np.inf
+        noise, error = psi.problem.of_part("noise")[entry], np.inf
         for size in np.minimum(longer * np.array([1e-4, 1e-3, 1e-5]), 0.2):
             near, step = box.neighbour(box.start, entry, size)
             middle, values = (box.start + near) / 2, [terms(box.start, noise)]

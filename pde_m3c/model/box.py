@@ -9,7 +9,8 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.problem import Problem
-from pde_m3c.model.starts import SHORTEST_LENGTH, Starts
+from pde_m3c.model.roles import Kind
+from pde_m3c.model.starts import Starts
 
 # A positive parameter without bounds stays within this factor of its start.
 _WIDEST = 1e20
@@ -123,11 +124,11 @@ def make_box(operators: Operators) -> Box:
 def powers(problem: Problem) -> Array:
     """The `power` of each entry. A hyperprior that rules out zero leaves it none."""
     result = np.zeros(problem.size)
-    for name, power in (("noise.variance", 1), ("prior.std", 2)):
-        if name in problem.parameters:
+    for name, role in problem.roles.items():
+        if role.power:
             prior = problem.parameters[name].prior
             ends = np.zeros(1) if prior is None else prior.penalty(np.array([1e-100, 1e-80]))[0]
-            result[problem.slices[name]] = power * (np.ptp(ends) < 1e-6)
+            result[problem.slices[name]] = role.power * (np.ptp(ends) < 1e-6)
     return result
 
 
@@ -137,17 +138,14 @@ def _entries(problem: Problem, name: str, parameter: Parameter, scale: Array) ->
     start = parameter.start.ravel()
     lower, upper = parameter.limits()
     # Ψ does not depend on the mean, and F is quadratic in it, whatever its sign.
-    by_bounds = parameter.positive and name != "prior.mean"
+    by_bounds = parameter.positive and problem.roles[name].kind != Kind.MEAN
     if not (problem.must_be_positive(name) or by_bounds):
         return [np.zeros(1), scale, start, lower, upper]
     if np.any(start <= 0):
         raise InputError(f"{name} must start above zero, not at {start.min():g}")
     upper = np.where(np.isinf(upper), start * _WIDEST, upper)
-    least = start / _WIDEST
-    if name == "prior.length":
-        spacing = problem.prior.length_scales()[0]
-        floor = SHORTEST_LENGTH * (spacing if parameter.shape else spacing.min())
-        # It stands in for a lower bound, and moves a start; the user's own bound holds.
-        least = np.where(floor < upper, floor, least)
-        start = np.maximum(start, least)
+    # The floor stands in for a lower bound, and moves a start; the user's own bound holds.
+    floor = problem.roles[name].floor
+    least = np.where((floor > 0) & (floor < upper), floor, start / _WIDEST)
+    start = np.maximum(start, least)
     return [np.ones(1), start, start, np.where(lower > 0, lower, least), upper]

@@ -10,6 +10,7 @@ from pde_m3c.linalg.arrays import Array, positive_number
 from pde_m3c.model.between_nodes import Kernel
 from pde_m3c.model.parameter import Values, positive_setting
 from pde_m3c.model.prior import Prior
+from pde_m3c.model.roles import Role, length_role
 from pde_m3c.model.space import Space
 
 
@@ -54,6 +55,12 @@ class MaternPrior(Prior):
             raise InputError(f"prior.nu is at most 50, where the kernel is Gaussian, not {nu}")
         length = positive_setting(length, "prior.length", (dimension,))
         super().__init__(space, mean, std, length=length)
+
+    def roles(self) -> dict[str, Role]:
+        spacing, extent = self.length_scales()
+        if not getattr(self.settings["length"], "shape", ()):
+            spacing, extent = np.array(spacing.min()), np.array(extent.max())
+        return super().roles() | {"length": length_role(spacing, extent)}
 
     def kernel(self, values: Values) -> Kernel:
         """The correlation of the field between any two positions, by their offset."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, Indices, real_vector
 from pde_m3c.model.parameter import Parameter, Value, parameters_among, positive_setting
+from pde_m3c.model.roles import VARIANCE, Role
 
 # Its square, times a variance, is still a number.
 _LARGEST_STD = 1e100
@@ -60,6 +61,10 @@ class Noise:
     def parameters(self) -> dict[str, Parameter]:
         """The parameters to estimate, by name."""
         return parameters_among(self.settings)
+
+    def roles(self) -> dict[str, Role]:
+        """What each setting is."""
+        return {"variance": VARIANCE}
 
     def of(self, data: Array) -> "Noise":
         """This noise for `data`: checked against their size, with its switched-off rows found."""

@@ -10,6 +10,7 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array, real_vector, whole_number
 from pde_m3c.model.parameter import Parameter, Value, Values, parameters_among, positive_setting
+from pde_m3c.model.roles import MEAN, STD, Role
 from pde_m3c.model.space import Space
 
 
@@ -67,6 +68,10 @@ class Prior(ABC):
     def parameters(self) -> dict[str, Parameter]:
         """The parameters to estimate, by name."""
         return parameters_among(self.settings)
+
+    def roles(self) -> dict[str, Role]:
+        """What each setting is."""
+        return {"std": STD, "mean": MEAN}
 
     @abstractmethod
     def correlate(self, x: Array, values: Values) -> Array:

@@ -1,6 +1,6 @@
 """The inverse problem b = A(θ) x + e, and the names of its parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from pde_m3c.model.kernel import MaternPrior
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter, Value, Values
 from pde_m3c.model.prior import Prior, White
+from pde_m3c.model.roles import MODEL, Kind, Role
 from pde_m3c.model.space import Space
 
 
@@ -36,6 +37,7 @@ class Problem:
 
     Attributes:
         parameters: Every `Parameter`, by its full name. Their entries, in this order, are θ.
+        roles: What each is.
         slices: Where each lies in θ.
         notes: Warnings about the input, which the result repeats.
     """
@@ -81,6 +83,13 @@ class Problem:
             f"{part}.{name}": parameter
             for part, owner in self._parts.items()
             for name, parameter in owner.parameters.items()
+        }
+        roles = {"forward": dict.fromkeys(self.forward.parameters, MODEL)}
+        roles |= {"noise": self.noise.roles(), "prior": self.prior.roles()}
+        self.roles: dict[str, Role] = {
+            f"{part}.{name}": roles[part][name]
+            for part, owner in self._parts.items()
+            for name in owner.parameters
         }
         self.slices: dict[str, slice] = {}
         self.size = 0
@@ -148,6 +157,35 @@ class Problem:
             for entry in range(parameter.size)
         ]
 
+    def names(self, *kinds: Kind) -> list[str]:
+        """The parameters of these `kinds`."""
+        return [name for name, role in self.roles.items() if role.kind in kinds]
+
+    def entries(self, *kinds: Kind) -> np.ndarray:
+        """Which entries of θ are of these `kinds`."""
+        return self.mask(self.names(*kinds))
+
+    def mask(self, names: Iterable[str]) -> np.ndarray:
+        """Which entries of θ belong to these parameters."""
+        chosen = np.zeros(self.size, dtype=bool)
+        for name in names:
+            chosen[self.slices[name]] = True
+        return chosen
+
+    def siblings(self, name: str) -> list[str]:
+        """The parameters of the same innermost part, `name` among them."""
+        return [
+            other for other in self.slices if other.rpartition(".")[0] == name.rpartition(".")[0]
+        ]
+
+    def rows(self, part: str, name: str) -> slice:
+        """Where a part's parameter lies in θ."""
+        return self.slices[f"{part}.{name}"]
+
+    def of_part(self, part: str) -> np.ndarray:
+        """Which entries of θ belong to "forward", "prior" or "noise"."""
+        return self.mask(f"{part}.{name}" for name in self._parts[part].parameters)
+
     def named(self, theta: Array) -> dict[str, Value]:
         """θ by name: a float, or an array for a vector parameter."""
         return {
@@ -172,8 +210,7 @@ class Problem:
     def must_be_positive(self, name: str) -> bool:
         """Whether the parameter's role or hyperprior rules out zero and below."""
         prior = self.parameters[name].prior
-        by_role = not name.startswith("forward.") and name != "prior.mean"
-        return by_role or (prior is not None and prior.positive)
+        return self.roles[name].positive or (prior is not None and prior.positive)
 
     def values(self, part: str, theta: Array) -> dict[str, Value]:
         """The settings of "forward", "prior" or "noise" at θ, by their short names."""

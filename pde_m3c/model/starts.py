@@ -9,11 +9,10 @@ from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Parameter, Value, Values
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
+from pde_m3c.model.roles import Kind
 
 # The share of the data's spread that is first put down to noise.
 _NOISE_SHARE = 0.05
-# As a share of the spacing. Below it the prior is white, and F too flat to show the way back.
-SHORTEST_LENGTH = 0.1
 
 
 def forward_starts(problem: Problem) -> Values:
@@ -39,11 +38,12 @@ class Starts:
         self.scales = {name: item.scale() for name, item in self.parameters.items()}
         self._noise = problem.noise
         self._stated = problem.noise.diagonal(1.0, len(problem.data))
-        if "prior.length" in self._missing:
-            self._length()
-        if "prior.mean" in self.parameters:
-            self._mean()
-        if self._missing & {"noise.variance", "prior.std"}:
+        for name, role in problem.roles.items():
+            if role.automatic is not None:
+                self._settle(name, *role.automatic)
+        for name in problem.names(Kind.MEAN):
+            self._mean(name)
+        if self._missing.intersection(problem.names(Kind.VARIANCE, Kind.STD)):
             self._variances()
 
     def _settle(self, name: str, start: Value, lower: Value, upper: Value) -> None:
@@ -70,25 +70,18 @@ class Starts:
             levels += 1
         return ~noise.switched_off / stated / noise.for_rows(np.where(levels > 0, levels, np.inf))
 
-    def _length(self) -> None:
-        spacing, extent = self._operators.problem.prior.length_scales()
-        if not self.parameters["prior.length"].shape:
-            spacing, extent = np.array(spacing.min()), np.array(extent.max())
-        extent = np.maximum(extent, spacing)
-        self._settle("prior.length", extent / 4, SHORTEST_LENGTH * spacing, 100 * extent)
-
-    def _mean(self) -> None:
+    def _mean(self, name: str) -> None:
         theta = self._theta()
-        theta[self._operators.problem.slices["prior.mean"]] = 0
+        theta[self._operators.problem.slices[name]] = 0
         psi = Psi(self._operators, theta)
         misfit, response = psi.misfit[:, 0], psi.constant_response[:, 0]
         weights = self._weights(misfit)
         if not (energy := weights @ response**2):
-            raise InputError("prior.mean cannot be estimated: a constant leaves the data unchanged")
+            raise InputError(f"{name} cannot be estimated: a constant leaves the data unchanged")
         best = weights @ (response * misfit) / energy
         scale = np.sqrt(weights @ misfit**2 / energy) or 1.0
-        self.scales["prior.mean"] = np.array([scale])
-        self._settle("prior.mean", best, best - 100 * scale, best + 100 * scale)
+        self.scales[name] = np.array([scale])
+        self._settle(name, best, best - 100 * scale, best + 100 * scale)
 
     def _variances(self) -> None:
         psi = Psi(self._operators, self._theta())
@@ -103,12 +96,13 @@ class Starts:
         level, most = (np.where(x > 0, x, x.max()) for x in (level, most))
         if not noise.labels:
             level, most = level[0], most[0]
-        self._settle("noise.variance", _NOISE_SHARE * level, 1e-15 * level, 100 * most)
-        if "prior.std" in self._missing:
+        for name in psi.problem.names(Kind.VARIANCE):
+            self._settle(name, _NOISE_SHARE * level, 1e-15 * level, 100 * most)
+        for name in sorted(self._missing.intersection(psi.problem.names(Kind.STD))):
             weights = self._weights(misfit)
             probes = np.sqrt(weights)[:, None] * rademacher(psi.size, 0, Stream.CHECK, range(4))
             gain = column_dots(probes, psi.signal(probes)).mean()
             if not gain > 0:
                 raise InputError("the forward model gives no signal, or its adjoint is wrong")
             std = np.sqrt(weights @ misfit**2 / gain)
-            self._settle("prior.std", std, 1e-6 * std, 1e6 * std)
+            self._settle(name, std, 1e-6 * std, 1e6 * std)

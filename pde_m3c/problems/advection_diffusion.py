@@ -16,7 +16,8 @@ from pde_m3c.model.hyperpriors import Gaussian
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.problem import Problem
-from pde_m3c.plots.summary import Extras, Panel
+from pde_m3c.plots.fields import Panel
+from pde_m3c.plots.summary import Extras
 from pde_m3c.problems.example import Example, with_noise
 
 TRUE_AMPLITUDE, START, HYPERPRIOR = 0.2, 0.3, Gaussian(0.5, np.sqrt(0.5))

@@ -17,7 +17,8 @@ from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.prior import White
 from pde_m3c.model.problem import Problem
-from pde_m3c.plots.summary import Extras, Panel
+from pde_m3c.plots.fields import Panel
+from pde_m3c.plots.summary import Extras
 from pde_m3c.problems.example import Example
 from pde_m3c.readers.images import read_image
 

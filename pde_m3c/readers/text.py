@@ -29,13 +29,15 @@ _UNMARKED = {
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+_DAMAGED = ": it is missing or damaged"
 
 
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: Path, kind: str = "") -> Iterator[None]:
     """Check that `path` is a file with content, and blame it for whatever fails inside.
 
-    Libraries report a damaged file with almost any exception, so all are caught.
+    Libraries report a damaged file with almost any exception, so all are caught. `kind` says what
+    a user's file was taken for; the package's own have none.
     """
     try:
         status = path.stat()
@@ -57,9 +59,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} does not fit in memory, or is corrupt") from None
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(
-            f"{path} cannot be read as {kind}; it may be truncated or corrupt ({cause})"
-        ) from error
+        fault = f" cannot be read as {kind}; it may be truncated or corrupt"
+        raise InputError(f"{path}{fault if kind else _DAMAGED} ({cause})") from error
 
 
 def first_bytes(path: Path, count: int = 128) -> bytes:

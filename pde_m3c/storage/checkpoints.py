@@ -8,6 +8,7 @@ import numpy as np
 
 from pde_m3c.methods.search.state import State
 from pde_m3c.model.box import Box
+from pde_m3c.readers.text import reading
 from pde_m3c.storage import records
 from pde_m3c.storage.atomic import staged
 from pde_m3c.storage.signatures import Signature
@@ -60,7 +61,7 @@ class Checkpoint:
         path = folder / CHECKPOINT
         if not path.exists():
             return None
-        with records.reading(path):
+        with reading(path):
             arrays = records.read_archive(path)
             record = records.from_json(str(arrays.pop("record")), path, records.CHECKPOINT_FORMAT)
             for key, value in arrays.items():

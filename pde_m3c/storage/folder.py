@@ -1,11 +1,11 @@
 """An output folder, held by one run at a time."""
 
-import fcntl
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from pde_m3c.errors import InputError
+from pde_m3c.linalg.locks import lock
 from pde_m3c.linalg.team import on_root
 from pde_m3c.storage.atomic import staged
 from pde_m3c.storage.checkpoints import Checkpoint
@@ -20,29 +20,21 @@ def claimed(folder: Path, *, resume: bool, overwrite: bool) -> Iterator[Checkpoi
         def claim() -> Checkpoint | None:
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-                lock = stack.enter_context((folder / ".lock").open("a"))
-                _lock(lock.fileno(), folder)
+                lock(stack.enter_context((folder / ".lock").open("a")), wait=False)
                 with staged(folder) as stage:
                     (stage / "trial").write_bytes(b"\0" * 4096)
                     (stage / "trial").unlink()
+            except BlockingIOError:
+                raise InputError(
+                    f"another run is writing to {folder}. If mpirun started both, it belongs to "
+                    "another MPI than mpi4py: use the mpirun of this Python environment"
+                ) from None
             except OSError as error:
                 cause = error.__cause__ or error
                 raise InputError(f"the output folder {folder} cannot be written: {cause}") from None
             return _earlier_run(folder, resume, overwrite)
 
         yield on_root(claim)
-
-
-def _lock(descriptor: int, folder: Path) -> None:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(
-            f"another run is writing to {folder}. If mpirun started both, it belongs to another "
-            "MPI than mpi4py: use the mpirun of this Python environment"
-        ) from None
-    except OSError:
-        return  # Some cluster file systems have no locks, and are still fit to write to.
 
 
 def _earlier_run(folder: Path, resume: bool, overwrite: bool) -> Checkpoint | None:

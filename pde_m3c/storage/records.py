@@ -1,11 +1,8 @@
 """Strict JSON and versioned archives: what results and checkpoints have in common."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 
@@ -55,14 +52,3 @@ def read_archive(path: Path) -> dict[str, Any]:
     """Every array of an .npz file. Nothing is unpickled."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         return dict(archive)
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a missing or damaged file raises into an `InputError` that names it."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
-        raise InputError(f"cannot read {path}: it is missing or damaged ({error!r})") from None

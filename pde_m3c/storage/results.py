@@ -12,6 +12,7 @@ from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.space import Layout
+from pde_m3c.readers.text import reading
 from pde_m3c.storage import records
 from pde_m3c.storage.atomic import staged
 from pde_m3c.storage.xdmf import write_xdmf
@@ -54,7 +55,7 @@ def write_result(
 
 def read_record(folder: Path) -> dict[str, Any]:
     """The contents of result.json."""
-    with records.reading(path := folder / RESULT):
+    with reading(path := folder / RESULT):
         return records.from_json(path.read_text(encoding="utf-8"), path, records.RESULT_FORMAT)
 
 
@@ -65,11 +66,11 @@ def load(folder: str | PathLike[str]) -> Result:
     """
     folder = Path(folder)
     record = read_record(folder)
-    with records.reading(folder / FIELDS):
+    with reading(folder / FIELDS):
         arrays = records.read_archive(folder / FIELDS)
         stored = [arrays[name] for name in ("mean", "std", "coordinates", "residuals")]
         run = str(arrays["run"])
-    with records.reading(folder / RESULT):
+    with reading(folder / RESULT):
         if run != record["run"]:
             raise InputError(f"{folder} has files of two runs, one of them cut short; resume it")
         size = len(record["labels"])

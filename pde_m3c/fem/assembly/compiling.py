@@ -1,6 +1,5 @@
 """Form compilation that many ranks can ask for at once, and that survives a kill."""
 
-import fcntl
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import dolfinx
 import ufl
 
 from pde_m3c.errors import InputError
+from pde_m3c.linalg.locks import lock
 
 _WAIT_SECONDS = 600
 
@@ -43,13 +43,9 @@ def _require_ghosts(form: Any, mesh: Any) -> None:
 def _locked(cache: Path, stack: ExitStack) -> bool:
     try:
         cache.mkdir(parents=True, exist_ok=True)
-        lock = stack.enter_context((cache / "lock").open("a"))
+        file = stack.enter_context((cache / "lock").open("a"))
     except OSError as error:
         raise InputError(
             f"compiled forms cannot be stored ({error}); set XDG_CACHE_HOME to a writable folder"
         ) from None
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-    except OSError:
-        return False  # A file system without locks; FFCx's own waiting has to do.
-    return True
+    return lock(file, wait=True)  # Where there are no locks, FFCx's own waiting has to do.

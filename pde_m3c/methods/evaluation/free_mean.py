@@ -5,7 +5,14 @@ import numpy as np
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.whitening import Whitener
 from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
+from pde_m3c.model.roles import Kind
+
+
+def mean_entry(problem: Problem) -> int | None:
+    """The place in θ of an estimated mean, of which there is at most one."""
+    return next(iter(np.flatnonzero(problem.entries(Kind.MEAN)).tolist()), None)
 
 
 class FreeMean:
@@ -21,7 +28,9 @@ class FreeMean:
         self, marginal: Marginal, psi: Psi, whitener: Whitener, rtol: float = 1e-3
     ) -> None:
         self._marginal, self._psi = marginal, psi
-        self.entry = psi.problem.slices["prior.mean"].start
+        entry = mean_entry(psi.problem)
+        assert entry is not None
+        self.entry = entry
         response = psi.constant_response
         self.solution = marginal.solve(psi, whitener, response, rtol=rtol)
         hyperprior = max(psi.problem.penalty(psi.theta)[2][self.entry], 0)

@@ -7,7 +7,7 @@ import numpy as np
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.methods.evaluation.marginal import Fit, Marginal
-from pde_m3c.methods.search.quadratic import bounded_step, with_secant
+from pde_m3c.methods.quadratic import bounded_step, with_secant
 
 _LONGEST_STEP = 1.0
 _HALVINGS = 20

@@ -12,7 +12,7 @@ from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.linalg.probes import Stream, gaussian, generators, rademacher
 from pde_m3c.linalg.whitening import Product, Whitener
 from pde_m3c.methods.evaluation.exact import factor_psi
-from pde_m3c.methods.evaluation.free_mean import FreeMean
+from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.evaluation.preconditioners import Preconditioners
 from pde_m3c.model.psi import Psi, dense_bytes
@@ -48,7 +48,7 @@ class Conditional:
         self._marginal, self._draws, self._given = marginal, draws, whitener
         self._operators, self._space = marginal.operators, marginal.problem.space
         self.psi = psi
-        self._free_mean = free_mean and "prior.mean" in psi.problem.slices
+        self._free_mean = free_mean and mean_entry(psi.problem) is not None
 
     @cached_property
     def _factor(self) -> Whitener | None:

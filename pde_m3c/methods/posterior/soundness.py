@@ -26,7 +26,7 @@ def forward_faults(last: Evaluation) -> tuple[str | None, list[str]]:
         except WrongOperator as error:
             return f"wrong operator: {error}", []
     for name, parameter in psi.problem.forward.parameters.items():
-        first = psi.problem.slices[f"forward.{name}"].start
+        first = psi.problem.rows("forward", name).start
         for entry in np.flatnonzero(last.trace_gradient[first:][: parameter.size] == 0).tolist():
             label = psi.problem.labels[first + entry]
             if _responds(psi, name, entry, psi.operators.difference_step(1e-7)):

@@ -6,8 +6,8 @@ import numpy as np
 
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.probes import Stream, gaussian
+from pde_m3c.methods.quadratic import inverse_root
 from pde_m3c.methods.search.intervals import Z_95
-from pde_m3c.methods.search.quadratic import inverse_root
 from pde_m3c.methods.search.state import State
 from pde_m3c.model.box import Box
 

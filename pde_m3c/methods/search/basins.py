@@ -13,9 +13,10 @@ from pde_m3c.methods.evaluation.evaluator import Request
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.search.driver import drive, make_search
 from pde_m3c.methods.search.intervals import Valleys
+from pde_m3c.methods.search.iteration import Search
 from pde_m3c.methods.search.state import CONVERGED, State
-from pde_m3c.methods.search.step import Search
 from pde_m3c.model.box import Box
+from pde_m3c.model.roles import Kind
 
 # With more entries than this, a scan would cost more than the search and cover nothing.
 _MOST_SCANNED = 4
@@ -85,7 +86,7 @@ def _valleys(search: Search, state: State) -> tuple[list[Array] | None, list[Arr
     """The intervals for θ, and a θ with a lower F if the walk to their ends has passed one."""
     if state.status != CONVERGED or state.curvature is None:
         return None, []
-    box, centre = search.marginal.box, search.current(state)
+    box, centre = search.marginal.box, search.model.current(state)
     valleys = Valleys(search.evaluator, centre, state.curvature)
     try:
         interval = [box.theta(end) for end in valleys.intervals(state.estimate)]
@@ -98,7 +99,7 @@ def _valleys(search: Search, state: State) -> tuple[list[Array] | None, list[Arr
 
 
 def _minimum(search: Search, state: State) -> Minimum:
-    current = search.current(state)
+    current = search.model.current(state)
     return Minimum(search.marginal.box, state, current.value, current.value_error)
 
 
@@ -121,7 +122,7 @@ def _minima(marginal: Marginal, starts: list[Array], probes: int = 0) -> list[Mi
 def _bounded(marginal: Marginal) -> np.ndarray:
     """Which entries belong to the forward model and have bounds that say where to look."""
     box = marginal.box
-    forward = [label.startswith("forward.") for label in marginal.problem.labels]
+    forward = marginal.problem.entries(Kind.MODEL)
     return forward & (box.upper - box.lower < np.where(box.logarithmic, _WIDEST_SCAN, np.inf))
 
 
@@ -136,7 +137,7 @@ def _hypercube(count: int, size: int, seed: int) -> Array:
 def _spread_starts(marginal: Marginal) -> list[Array]:
     box, settings = marginal.box.with_knee(0 * marginal.box.knee), marginal.settings
     reach = np.where(_bounded(marginal), np.inf, _START_REACH * box.unit(box.start))
-    reach[marginal.problem.slices.get("prior.mean", slice(0))] = 0  # F has one minimum in it.
+    reach[marginal.problem.entries(Kind.MEAN)] = 0  # F has one minimum in it.
     lower, upper = box.clip(box.start - reach), box.clip(box.start + reach)
     shares = _hypercube(settings.starts - 1, len(lower), settings.seed)
     return [box.theta(lower + share * (upper - lower)) for share in shares]
@@ -146,7 +147,7 @@ class _Scan:
     """A rough F at points that differ from the present one in the bounded `entries`."""
 
     def __init__(self, search: Search, state: State, entries: np.ndarray) -> None:
-        self._marginal, self._fit = search.marginal, search.current(state).fit
+        self._marginal, self._fit = search.marginal, search.model.current(state).fit
         self._entries = entries
         self._lower, self._upper = search.marginal.box.lower, search.marginal.box.upper
         self._width = (self._upper - self._lower)[entries]
@@ -212,7 +213,7 @@ def _dips(search: Search, state: State) -> list[Array]:
         # Where F does not change at all there is nothing to find.
         lowest &= np.isfinite(values[:-1]) & (values[:-1] < values[nearest].max(axis=1))
         dips += [(shares[k], values[k], step) for k in np.flatnonzero(lowest)]
-    starts, bar = [], search.current(state).value + _PROMISING
+    starts, bar = [], search.model.current(state).value + _PROMISING
     for dip in sorted(dips, key=lambda dip: dip[1])[:_CANDIDATES]:
         share, value = scan.refined(*dip)
         if value < level + 3 * _PROMISING and np.abs(share - scan.here).max() > 1 / count:

@@ -8,6 +8,7 @@ from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator
 from pde_m3c.methods.evaluation.marginal import Fit, Marginal
+from pde_m3c.model.roles import Kind
 
 _INFORMATION_SOLVES = 12
 _RIDGE_FLOOR = 1e-3
@@ -23,9 +24,9 @@ def information(marginal: Marginal, current: Evaluation) -> Array:
     Where the noise or the prior has parameters, the y are probes. Where only A has, y is
     Ψ⁻¹(b − Aμ), which gives the average information: p solves, and true to the actual field.
     """
-    fit, box, slices = current.fit, marginal.box, marginal.problem.slices
+    fit, box = current.fit, marginal.box
     columns = fit.solution
-    if any(name.startswith(("noise.", "prior.")) for name in slices.keys() - {"prior.mean"}):
+    if not marginal.problem.entries(Kind.MODEL, Kind.MEAN).all():
         columns = current.spare_probes[:, : max(1, _INFORMATION_SOLVES // len(fit.point))]
     covariance, mean = _tangents(marginal, fit, columns)
     *products, mean_product = _inner_products(marginal, fit, [*covariance, mean])
@@ -46,16 +47,19 @@ def _balance(marginal: Marginal, current: Evaluation) -> Array:
     With a ratio c of its misfit term to its trace term, the best step is log c, where scoring
     takes c − 1. All that is in A Q Aᵀ shares the factor of the std, which keeps ridges intact.
     """
-    slices, factors = marginal.problem.slices, np.ones(len(current.gradient))
-    for name in ("prior.std", "noise.variance"):
-        if name in slices:
-            trace, misfit = (
-                current.trace_gradient[slices[name]],
-                -current.fit_gradient[slices[name]],
-            )
-            ratio = np.where(trace > 0, misfit / np.where(trace > 0, trace, 1), 1).clip(1e-4, 1e30)
-            scaled = np.sqrt(exprel(np.log(ratio)))
-            factors[slice(None) if name == "prior.std" else slices[name]] = scaled
+    problem, factors = marginal.problem, np.ones(len(current.gradient))
+
+    def factor(name: str) -> Array:
+        rows = problem.slices[name]
+        trace, misfit = current.trace_gradient[rows], -current.fit_gradient[rows]
+        ratio = np.where(trace > 0, misfit / np.where(trace > 0, trace, 1), 1).clip(1e-4, 1e30)
+        return np.sqrt(exprel(np.log(ratio)))
+
+    for name in problem.names(Kind.STD):
+        factors[problem.mask(problem.siblings(name)) | problem.entries(Kind.MODEL)] = factor(name)
+    for name in problem.names(Kind.VARIANCE):
+        factors[problem.mask(problem.siblings(name))] = factor(name).mean()
+        factors[problem.slices[name]] = factor(name)
     return factors
 
 
@@ -86,7 +90,7 @@ def _tangents(marginal: Marginal, fit: Fit, columns: Array) -> tuple[Array, Arra
     """∂Ψ/∂u y for each of the k `columns`, shape (k, m, p), and ∂(Aμ)/∂u, shape (m, p)."""
     psi, slope = fit.psi, marginal.box.slope(fit.point)
     covariance, mean = slope * psi.tangents(columns), slope * psi.mean_tangents()
-    entries = [j for j, label in enumerate(marginal.problem.labels) if label.startswith("forward.")]
+    entries = np.flatnonzero(marginal.problem.entries(Kind.MODEL)).tolist()
     if not entries:
         return covariance, mean
     # A forward model offers contractions only, so its tangents are differences.

@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from pde_m3c.errors import SolveError
+from pde_m3c.linalg.memory import require_memory
 from pde_m3c.methods.evaluation.exact import Exact
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.evaluation.probing import EXACT_PROBES, Probing
+from pde_m3c.methods.search.iteration import Search
 from pde_m3c.methods.search.plain import Plain
 from pde_m3c.methods.search.state import CONVERGED, State
-from pde_m3c.methods.search.step import Search
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.problem import Problem
+from pde_m3c.model.psi import require_dense
 
 
 def choose_method(problem: Problem, settings: Settings) -> tuple[Settings, str]:
@@ -29,6 +31,14 @@ def choose_method(problem: Problem, settings: Settings) -> tuple[Settings, str]:
         f"and about {probing:,} with probes"
     )
     return replace(settings, method=method), reason
+
+
+def require_room(problem: Problem, settings: Settings) -> None:
+    """Refuse a method whose arrays cannot fit."""
+    if settings.method == "exact":
+        require_dense(len(problem.data))
+    else:
+        require_memory(80.0 * len(problem.data) * settings.probes, f"{settings.probes:,} probes")
 
 
 def make_search(marginal: Marginal) -> Search:
@@ -50,7 +60,7 @@ def drive(search: Search, state: State, after_iteration: Callable[[State], None]
         state.status, state.curvature, state.scatter = CONVERGED, np.empty((0, 0)), np.empty((0, 0))
     while state.status is None:
         if len(state.history) >= marginal.settings.max_iterations:
-            newton = search.judge(state := replace(state), search.current(state))
+            newton = search.model.newton(state := replace(state))
             state.status = (
                 f"iteration limit: after {len(state.history)} iterations F may still fall by "
                 f"about {newton.decrease:.2g}; raise max_iterations and resume"

@@ -13,8 +13,8 @@ import numpy as np
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator
-from pde_m3c.methods.evaluation.free_mean import FreeMean
-from pde_m3c.methods.search.quadratic import bounded_step, inverse_root
+from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
+from pde_m3c.methods.quadratic import bounded_step, inverse_root
 
 Z_95 = 1.959964
 # Below this std in log scale, the skew costs less than 1% of coverage.
@@ -47,8 +47,7 @@ class Valleys:
         self._marginal, self._box = evaluator.marginal, evaluator.marginal.box
         self._evaluate, self._centre, self._curvature = evaluator.around(centre), centre, curvature
         self.lowest = centre
-        mean = self._marginal.problem.slices.get("prior.mean")
-        self._mean = None if mean is None else mean.start
+        self._mean = mean_entry(self._marginal.problem)
 
     def intervals(self, estimate: Array) -> tuple[Array, Array]:
         """The lower and the upper ends, in the box's coordinates. They hold the `estimate`."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation.evaluator import Evaluation
-from pde_m3c.methods.search.quadratic import Newton
+from pde_m3c.methods.quadratic import Newton
 from pde_m3c.model.box import Box
 
 # New coordinates cost an evaluation and what was learnt of the curvature. So they wait until

@@ -11,8 +11,8 @@ from pde_m3c.methods.evaluation.evaluator import Request
 from pde_m3c.methods.evaluation.majorant import Majorant
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.evaluation.probing import Probing
+from pde_m3c.methods.search.iteration import Search
 from pde_m3c.methods.search.state import CONVERGED, State
-from pde_m3c.methods.search.step import Search
 
 _PROBE_TOLERANCE = 1e-5
 
@@ -61,9 +61,9 @@ class Plain(Search):
 
     def _verify(self, state: State) -> None:
         """A small step does not show that F is near its minimum, so look."""
-        current = self.bent(state)
-        self.judge(state, current)
-        newton, _ = self.measure(state, current)
+        self.model.bend(state)
+        self.model.newton(state)
+        newton, _ = self.model.measure(state)
         # Algorithm 1's own error is what separates it from the minimum.
         state.scatter = newton.scatter + np.outer(newton.step, newton.step)
         state.status = CONVERGED

@@ -48,6 +48,11 @@ class State:
         """The request for the current evaluation."""
         return Request(self.point, self.probes, self.anchor, self.guess)
 
+    def forget_curvature(self) -> None:
+        """Drop the Hessian and the secants, so that the Fisher information takes over."""
+        self.hessian = self.hessian_point = None
+        self.secants = np.empty(0)
+
     def move(self, request: Request) -> None:
         """Make `request` the current one."""
         self.point = self.estimate = request.point

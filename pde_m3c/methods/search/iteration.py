@@ -1,0 +1,54 @@
+"""The outer iteration of `m3c`, `saa` and `exact`: a step, a stopping rule and a probe schedule."""
+
+from typing import Any
+
+import numpy as np
+
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.methods.evaluation.evaluator import Evaluator
+from pde_m3c.methods.search.local import LocalModel
+from pde_m3c.methods.search.schedule import FixedProbes, GrowingProbes
+from pde_m3c.methods.search.state import State
+from pde_m3c.methods.search.step import TrustRegion
+from pde_m3c.methods.search.stopping import StoppingRule
+
+# After this many rejections in a row, the curvature is measured and no longer trusted.
+_STUCK = 2
+
+
+class Search:
+    """Minimizes F through an evaluator.
+
+    Args:
+        tolerance: The predicted fall in F below which the search may stop.
+        majorize: For M³C: a rejected proposal falls back on the MM step, and the probes grow.
+    """
+
+    def __init__(self, evaluator: Evaluator, tolerance: float, *, majorize: bool = False) -> None:
+        self.evaluator, self.marginal = evaluator, evaluator.marginal
+        self.model, settings = LocalModel(evaluator), evaluator.marginal.settings
+        # Fixed probes are held only to an error that is below the std.
+        error = (settings.monte_carlo_error, "max_probes") if majorize else (1.0, "probes")
+        self._stopping = StoppingRule(self.model, tolerance, *error)
+        self._region = TrustRegion(self.model, self._stopping, majorize=majorize)
+        self._schedule = GrowingProbes(settings) if majorize else FixedProbes(settings)
+
+    def first_state(self, point: Array) -> State:
+        """The state at a start."""
+        return State(point, self._schedule.first(), point, point)
+
+    def step(self, state: State) -> dict[str, Any]:
+        """One outer iteration. It updates `state` and returns its line of the history."""
+        model, stopping = self.model, self._stopping
+        model.bend(state)
+        newton, downhill = model.newton(state), np.zeros(len(state.point))
+        doubtful = stopping.is_near(newton) or state.rejections >= _STUCK
+        if doubtful and not model.hessian_holds(state):
+            newton, downhill = model.measure(state)
+        settled = stopping.is_near(newton) and model.hessian_holds(state)
+        probes = self._schedule.next(state, newton, settled)
+        line = {"objective": model.current(state).value, "predicted_decrease": newton.decrease}
+        if stopping.has_arrived(state, newton) and probes == state.probes and not downhill.any():
+            stopping.finish(state, newton)
+            return line | {"step": "last"}
+        return line | {"step": self._region.advance(state, newton, probes, downhill)}

@@ -1,0 +1,51 @@
+"""What a parameter is. The methods ask for its role, and never look at its name."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from pde_m3c.linalg.arrays import Array
+
+
+class Kind(Enum):
+    """How a parameter enters F."""
+
+    VARIANCE = auto()  # A factor on R.
+    STD = auto()  # Its square is a factor on a term of Q.
+    LENGTH = auto()  # Of a correlation.
+    MEAN = auto()  # A constant in μ. F is quadratic in it.
+    MODEL = auto()  # Anything in A or its offset.
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a part declares about one of its parameters.
+
+    Attributes:
+        positive: Whether zero and below are ruled out.
+        power: The power of it in which Ψ is linear, if Ψ may reach that power's zero; else 0.
+        automatic: A start and bounds, for where the user gave none and the data's scale has no say.
+        floor: A value below which F is flat. It stands in for a lower bound.
+    """
+
+    kind: Kind
+    positive: bool = True
+    power: int = 0
+    automatic: tuple[Array | float, Array | float, Array | float] | None = None
+    floor: Array | float = 0.0
+
+
+VARIANCE = Role(Kind.VARIANCE, power=1)
+STD = Role(Kind.STD, power=2)
+MEAN = Role(Kind.MEAN, positive=False)
+MODEL = Role(Kind.MODEL, positive=False)
+
+# As a share of the spacing. Below it a field is white, and F too flat to show the way back.
+_SHORTEST_LENGTH = 0.1
+
+
+def length_role(spacing: Array | float, extent: Array | float) -> Role:
+    """For a correlation length between points that are `spacing` apart and cover `extent`."""
+    floor, extent = _SHORTEST_LENGTH * spacing, np.maximum(extent, spacing)
+    return Role(Kind.LENGTH, automatic=(extent / 4, floor, 100 * extent), floor=floor)

@@ -1,0 +1,89 @@
+"""`estimate`: a method joined to its checkpoints, its progress and its output."""
+
+from contextlib import nullcontext
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pde_m3c.errors import InputError
+from pde_m3c.linalg.faults import together
+from pde_m3c.linalg.launch import join
+from pde_m3c.methods.posterior.conclusion import conclude
+from pde_m3c.methods.posterior.result import Result
+from pde_m3c.methods.search.basins import explore
+from pde_m3c.methods.search.driver import choose_method, drive, make_search, require_room
+from pde_m3c.methods.search.state import State
+from pde_m3c.methods.settings import Settings
+from pde_m3c.model.operators import Operators
+from pde_m3c.model.problem import Problem
+from pde_m3c.runs.journal import Journal
+from pde_m3c.runs.output import write_folder
+from pde_m3c.runs.progress import Progress, iteration_line, on_one_rank
+from pde_m3c.storage.checkpoints import Checkpoint
+from pde_m3c.storage.folder import claimed
+
+
+def estimate(
+    problem: Problem,
+    method: str = "auto",
+    *,
+    out: str | PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate θ by marginal MAP, and reconstruct x. Under MPI, call it on every rank.
+
+    A run that does not converge still returns, and says why in `status`. Bad input raises
+    `InputError`, and a solve that fails at the start `SolveError`.
+
+    Args:
+        method: "auto", "m3c", "m3c-plain", "saa" or "exact".
+        out: A folder for the checkpoint and the result.
+        resume: Go on from the checkpoint in `out`, if there is one.
+        overwrite: Replace what an earlier run left in `out`.
+        progress: Called on one rank with a line for each iteration and then the summary, as
+            `print` would be.
+        options: `seed`, `probes`, `gradient`, `max_iterations` and the others in docs/api.md.
+    """
+    join()
+    settings, say = Settings.from_options(options | {"method": method}), on_one_rank(progress)
+    if out is None and resume:
+        raise InputError("resume needs the folder of the earlier run as `out`")
+    folder = None if out is None else Path(out)
+    claim = nullcontext() if folder is None else claimed(folder, resume=resume, overwrite=overwrite)
+    with together(), claim as earlier:
+        journal, result = run(problem, settings, folder, earlier, say)
+        if folder is not None:
+            write_folder(journal, result, overwrite, say, None)
+        return result
+
+
+def run(
+    problem: Problem,
+    settings: Settings,
+    folder: Path | None,
+    earlier: Checkpoint | None,
+    say: Progress,
+) -> tuple[Journal, Result]:
+    """The search to its end, from the `earlier` checkpoint if there is one, and its result."""
+    settings, reason = choose_method(problem, settings)
+    require_room(problem, settings)
+    journal = Journal(Operators(problem), settings, folder, earlier)
+    if earlier is not None:
+        say(f"resuming after iteration {len(earlier.state.history)}")
+    for text in (*journal.notes, reason):
+        say(text)
+
+    def after_iteration(state: State) -> None:
+        journal.save(state)
+        say(iteration_line(state.history[-1], journal.seconds))
+
+    search = make_search(journal.marginal)
+    journal.save(journal.checkpoint.state)
+    lowest = explore(search, drive(search, journal.checkpoint.state, after_iteration))
+    journal.save(lowest.state)
+    result = conclude(lowest, problem.notes + journal.notes, lambda: journal.seconds)
+    say(str(result))
+    return journal, result
