@@ -90,7 +90,7 @@ def _derivatives(psi: Psi, box: Box, seed: int) -> Iterator[Finding]:
     def terms(point: Array, noise: bool) -> Array:
         # The two parts of Ψ are differenced apart, since either may be lost in the other.
         there = Psi(psi.operators, box.theta(point))
-        image = there.noise[:, None] * right if noise else there.signal(right)
+        image = there.noise(right) if noise else there.signal(right)
         return np.append(column_dots(left, image), -left[:, 0] @ there.misfit)
 
     longer = psi.operators.difference_step(1e-5, order=2) / 1e-5

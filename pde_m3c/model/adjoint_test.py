@@ -29,7 +29,7 @@ def product_errors(
         mix = np.sqrt(np.arange(2.0, columns + 2))[:, None]
         images = operators.forward(np.hstack([x, x @ mix]), values)
         # Data may be in any units, and a fault in those of small numbers matters as much.
-        weights = noise.diagonal(1.0, len(images))[:, None] ** -0.5
+        weights = noise.stated[:, None] ** -0.5
         sizes = noise.by_group(np.linalg.norm, weights * images)
         weights = weights / noise.for_rows(np.where(sizes > 0, sizes, np.inf))[:, None]
         image, mixed = weights * images[:, :-1], weights * images[:, -1:]

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, Indices, real_vector
-from pde_m3c.model.parameter import Parameter, Value, parameters_among, positive_setting
+from pde_m3c.model.noise_covariance import NoiseCovariance
+from pde_m3c.model.parameter import Parameter, Values, parameters_among, positive_setting
 from pde_m3c.model.roles import VARIANCE, Role
 
 # Its square, times a variance, is still a number.
@@ -81,27 +83,23 @@ class Noise:
             noise.switched_off[rows] = _switched_off(data[rows], noise._std[rows])
         return noise
 
-    def _shape(self) -> Array:
-        """The part of the stated variances that `variance` multiplies."""
-        return np.where(self.switched_off & bool(self.parameters), 0, self._std**2)
+    @property
+    def stated(self) -> Array:
+        """The variances that `variance` multiplies."""
+        return self._std**2
 
-    def diagonal(self, variance: Value, size: int) -> Array:
-        """The diagonal of R."""
-        levels = np.broadcast_to(variance, max(len(self.labels), 1))[self._group]
-        shape = self._shape()
-        return np.broadcast_to(np.where(shape > 0, levels * shape, self._std**2), size).copy()
-
-    def slopes(self) -> Array:
-        """The derivative of that diagonal in each group's variance, shape (m, groups)."""
-        return (self._group[:, None] == np.arange(max(len(self.labels), 1))) * self._shape()[
-            :, None
-        ]
-
-    def gradient(self, products: Array) -> Array:
-        """Σᵢ (∂Rᵢᵢ/∂variance) products[i], from shape (m, k) to (groups, k)."""
-        sums = np.zeros((max(len(self.labels), 1), products.shape[1]))
-        np.add.at(sums, self._group, self._shape()[:, None] * products)
-        return sums
+    def at(self, values: Values) -> NoiseCovariance:
+        """R for these values of the settings."""
+        count = max(len(self.labels), 1)
+        levels, members = np.broadcast_to(values["variance"], count)[self._group], None
+        if "variance" in self.parameters:
+            levels, rows = (
+                np.where(self.switched_off, 1, levels),
+                np.flatnonzero(~self.switched_off),
+            )
+            entries = 1 / levels[rows], (self._group[rows], rows)
+            members = sparse.csr_array(entries, shape=(count, len(levels)))
+        return NoiseCovariance(levels * self.stated, members)
 
     def by_group(self, statistic: Callable[[Array], Any], values: Array) -> Array:
         """A `statistic` of each group's `values`, without the rows that are switched off."""

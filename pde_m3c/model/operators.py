@@ -10,7 +10,7 @@ from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.launch import join
 from pde_m3c.linalg.memory import block_width
 from pde_m3c.linalg.team import Team, sum_over
-from pde_m3c.model.parameter import Parameter, Values
+from pde_m3c.model.parameter import Values, neighbours
 from pde_m3c.model.problem import Problem
 
 _KINDS = ("forward", "adjoint", "prior")
@@ -110,11 +110,17 @@ class Operators:
         self._counts["prior"] += x.shape[1]
         return values["std"] ** 2 * self.problem.prior.correlate(x, values)
 
-    def covariance_derivatives(self, x: Array, values: Values) -> dict[str, Array]:
-        """(∂Q/∂θ) x of shape (size, rows, k), for the parameters of the correlation."""
-        derivatives = self.problem.prior.derivatives(x, values)
+    def linearized_covariance(
+        self, x: Array, values: Values, product: bool = False
+    ) -> tuple[Array | None, dict[str, Array]]:
+        """Q x, if asked for or free; and (∂Q/∂θ) x of shape (size, rows, k), by parameter."""
+        prior, std = self.problem.prior, values["std"]
+        derivatives = {name: std**2 * item for name, item in prior.derivatives(x, values).items()}
         self._counts["prior"] += x.shape[1] * sum(map(len, derivatives.values()))
-        return {name: values["std"] ** 2 * item for name, item in derivatives.items()}
+        spread = self.covariance(x, values) if product or "std" in prior.parameters else None
+        if spread is not None and "std" in prior.parameters:
+            derivatives["std"] = 2 / std * spread[None]
+        return spread, derivatives
 
     def prior_sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         """Columns drawn from N(0, Q)."""
@@ -154,21 +160,10 @@ class Operators:
             gradients[name] = np.empty(shape)
             for entry in range(parameter.size):
                 step = self.difference_step(1e-5, order=2)
-                low, high = neighbours(parameter, np.array(values[name]), entry, step)
-                change = data({**values, name: high[()]}) - data({**values, name: low[()]})
-                gradients[name][entry] = (y * change).sum(axis=0) / (high - low).sum()
+                low, high = neighbours(parameter, values[name], entry, step)
+                change = data({**values, name: high}) - data({**values, name: low})
+                gradients[name][entry] = (y * change).sum(axis=0) / np.sum(high - low)
         return gradients
-
-
-def neighbours(parameter: Parameter, value: Array, entry: int, step: float) -> tuple[Array, Array]:
-    """`value` with one entry moved down and up by a relative `step`, within the bounds."""
-    centre = value.flat[entry]
-    step *= centre if parameter.positive else parameter.scale()[entry]
-    lower, upper = parameter.limits()[:, entry]
-    low, high = value.copy(), value.copy()
-    low.flat[entry] = centre - step if centre - step >= lower else centre
-    high.flat[entry] = centre + step if centre + step <= upper or centre - step < lower else centre
-    return low, high
 
 
 def _shaped(block: Any, shape: tuple[int, int], method: str) -> Array:

@@ -121,3 +121,19 @@ def parameters_among(settings: Mapping[str, Any]) -> dict[str, Parameter]:
 def same_values(left: Values | None, right: Values) -> bool:
     """Whether something built for `left` still holds for `right`."""
     return left is not None and all(np.array_equal(left[name], right[name]) for name in right)
+
+
+def neighbours(
+    parameter: Parameter, value: Value, entry: int, step: float, *, relative: bool = False
+) -> tuple[Any, Any]:
+    """`value` with one entry moved down and up, within the bounds.
+
+    `step` is a share of the entry if that is positive or `relative`, and else of its scale.
+    """
+    low, high = np.array(value, dtype=float), np.array(value, dtype=float)
+    centre = low.flat[entry]
+    step *= centre if relative or parameter.positive else parameter.scale()[entry]
+    lower, upper = parameter.limits()[:, entry]
+    low.flat[entry] = centre - step if centre - step >= lower else centre
+    high.flat[entry] = centre + step if centre + step <= upper or centre - step < lower else centre
+    return low[()], high[()]

@@ -10,7 +10,7 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array, real_vector, whole_number
 from pde_m3c.model.parameter import Parameter, Value, Values, parameters_among, positive_setting
-from pde_m3c.model.roles import MEAN, STD, Role
+from pde_m3c.model.roles import MEAN, STD, Kind, Role
 from pde_m3c.model.space import Space
 
 
@@ -68,6 +68,12 @@ class Prior(ABC):
     def parameters(self) -> dict[str, Parameter]:
         """The parameters to estimate, by name."""
         return parameters_among(self.settings)
+
+    @property
+    def covariance_parameters(self) -> dict[str, Parameter]:
+        """Those of them that Q depends on."""
+        roles = self.roles()
+        return {name: p for name, p in self.parameters.items() if roles[name].kind != Kind.MEAN}
 
     def roles(self) -> dict[str, Role]:
         """What each setting is."""

@@ -1,11 +1,10 @@
 """Ψ(θ) = A Q Aᵀ + R, the misfit b − Aμ, and their derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, column_dots
@@ -15,6 +14,7 @@ from pde_m3c.model.between_nodes import Kernel
 from pde_m3c.model.kernel import MaternPrior
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.prior import White
+from pde_m3c.model.roles import Kind
 
 
 class Psi:
@@ -29,8 +29,7 @@ class Psi:
         self.size = len(self.problem.data)
         self.forward_values = self.problem.values("forward", theta)
         self.prior_values = self.problem.values("prior", theta)
-        variance = self.problem.values("noise", theta)["variance"]
-        self.noise = self.problem.noise.diagonal(variance, self.size)
+        self.noise = self.problem.noise.at(self.problem.values("noise", theta))
 
     def prepare(self) -> None:
         """Bring the forward model and the prior to this θ."""
@@ -84,12 +83,13 @@ class Psi:
             above, below = (self.field_kernel(self.theta + s) for s in (step, -step))
             return problem.remainder.product(lambda d: (above(d) - below(d)) / (2 * step[entry]))
 
-        shaping = ("prior.std", "prior.length")
-        return {j: slope(j) for j, label in enumerate(problem.labels) if label.startswith(shaping)}
+        return {
+            j: slope(j) for j in np.flatnonzero(problem.entries(Kind.STD, Kind.LENGTH)).tolist()
+        }
 
     def __call__(self, y: Array) -> Array:
         """Ψ y."""
-        return self.signal(y) + self.noise[:, None] * y
+        return self.signal(y) + self.noise(y)
 
     @cached_property
     def mean(self) -> Array:
@@ -114,14 +114,15 @@ class Psi:
         """Columns of the m × m identity."""
         return np.eye(self.size, part.stop - part.start, -part.start)
 
+    @cached_property
     def sparse_matrix(self) -> Any:
         """Ψ as a sparse matrix, or None if it is not one."""
         if not isinstance(self.problem.prior, White):
             return None
         gram = self.problem.forward.gram(**self.forward_values)
-        if gram is None:
+        if gram is None or (noise := self.noise.sparse_matrix()) is None:
             return None
-        return self.prior_values["std"] ** 2 * gram + sparse.diags_array(self.noise)
+        return self.prior_values["std"] ** 2 * gram + noise
 
     def dense_matrix(self) -> Array:
         """Ψ as an array, from m products."""
@@ -146,80 +147,71 @@ class Psi:
             result[entry] += column_dots(left, slope(left if right is None else right))
         return result
 
+    def _add(self, result: Array, part: str, rows: Mapping[str, Array]) -> None:
+        """Add what a part gives for each of its parameters to their rows of `result`."""
+        for name, values in rows.items():
+            result[self.problem.rows(part, name)] += values
+
     def _contract(self, left: Array, right: Array | None) -> Array:
-        operators, slices = self.operators, self.problem.slices
+        operators, values = self.operators, self.prior_values
         sides = [left] if right is None else [left, right]
         result = np.zeros((self.problem.size, left.shape[1]))
-        if "noise.variance" in slices:
-            result[slices["noise.variance"]] = self.problem.noise.gradient(left * sides[-1])
-        if slices.keys() <= {"noise.variance", "prior.mean"}:
+        self._add(result, "noise", self.noise.contract(left, sides[-1]))
+        if not (self.forward_values or self.problem.prior.covariance_parameters):
             return result
         pulled = [operators.adjoint(side, self.forward_values) for side in sides]
-        for name, images in operators.covariance_derivatives(pulled[-1], self.prior_values).items():
-            result[slices[f"prior.{name}"]] = [operators.dots(pulled[0], one) for one in images]
-        if not self.forward_values and "prior.std" not in slices:
-            return result
-        spread = operators.covariance(pulled[-1], self.prior_values)
-        if "prior.std" in slices:
-            energy = operators.dots(pulled[0], spread)
-            result[slices["prior.std"]] = 2 * energy / self.prior_values["std"]
+        spread, images = operators.linearized_covariance(
+            pulled[-1], values, bool(self.forward_values)
+        )
+        dots = {
+            name: np.array([operators.dots(pulled[0], x) for x in xs])
+            for name, xs in images.items()
+        }
+        self._add(result, "prior", dots)
         if self.forward_values:
+            assert spread is not None
             pairs = [(left, 2 * spread)]
             if right is not None:
-                pairs = [
-                    (left, spread),
-                    (right, operators.covariance(pulled[0], self.prior_values)),
-                ]
+                pairs = [(left, spread), (right, operators.covariance(pulled[0], values))]
             for y, x in pairs:
-                for name, rows in operators.forward_gradient(y, x, self.forward_values).items():
-                    result[slices[f"forward.{name}"]] += rows
+                self._add(result, "forward", operators.forward_gradient(y, x, self.forward_values))
         return result
 
     def contract_mean(self, y: Array) -> Array:
         """yᵀ ∂(Aμ + offset)/∂θ for one column y, shape (p,)."""
-        operators, slices, values = self.operators, self.problem.slices, self.forward_values
+        operators, values = self.operators, self.forward_values
 
         def work(_: slice) -> Array:
             result = np.zeros((self.problem.size, 1))
-            terms = (
-                [operators.offset_gradient(y, values)] if values and operators.has_offset else []
-            )
+            if values and operators.has_offset:
+                self._add(result, "forward", operators.offset_gradient(y, values))
             if values and self._has_mean:
-                terms.append(operators.forward_gradient(y, self.mean, values))
-            for term in terms:
-                for name, rows in term.items():
-                    result[slices[f"forward.{name}"]] += rows
+                self._add(result, "forward", operators.forward_gradient(y, self.mean, values))
             return result
 
         return self.columns(work, 1)[:, 0] + y[:, 0] @ self.mean_tangents()
 
     def contract_response(self, y: Array) -> Array:
         """yᵀ ∂(A 1)/∂θ for one column y, shape (p,)."""
-        result, values = np.zeros(self.problem.size), self.forward_values
+        result, values = np.zeros((self.problem.size, 1)), self.forward_values
         if values:
             ones = np.ones_like(self.mean)
             found = self.share(lambda _: self.operators.forward_gradient(y, ones, values), 1)[0]
-            for name, rows in found.items():
-                result[self.problem.slices[f"forward.{name}"]] = rows[:, 0]
-        return result
+            self._add(result, "forward", found)
+        return result[:, 0]
 
     def tangents(self, y: Array) -> Array:
         """(∂Ψ/∂θ) y for each column, shape (k, m, p), with zeros for the parameters of A."""
-        operators, slices, values = self.operators, self.problem.slices, self.prior_values
 
         def work(part: slice) -> Array:
-            result = np.zeros((part.stop - part.start, self.size, self.problem.size))
-            if "noise.variance" in slices:
-                slopes = self.problem.noise.slopes()
-                result[..., slices["noise.variance"]] = y.T[part, :, None] * slopes
-            if self.problem.prior.parameters.keys() - {"mean"}:
-                pulled = operators.adjoint(y[:, part], self.forward_values)
-                images = operators.covariance_derivatives(pulled, values)
-                if "prior.std" in slices:
-                    images["std"] = 2 / values["std"] * operators.covariance(pulled, values)[None]
-                for name, image in images.items():
-                    result[..., slices[f"prior.{name}"]] = np.transpose([*map(self.forward, image)])
-            return result
+            result = np.zeros((self.problem.size, self.size, part.stop - part.start))
+            self._add(result, "noise", self.noise.tangents(y[:, part]))
+            if self.problem.prior.covariance_parameters:
+                pulled = self.operators.adjoint(y[:, part], self.forward_values)
+                _, images = self.operators.linearized_covariance(pulled, self.prior_values)
+                seen = {name: np.array([*map(self.forward, xs)]) for name, xs in images.items()}
+                self._add(result, "prior", seen)
+            return result.T
 
         result = np.concatenate(self.share(work, y.shape[1]))
         for entry, slope in self._remainder_slopes.items():
@@ -229,8 +221,8 @@ class Psi:
     def mean_tangents(self) -> Array:
         """∂(Aμ)/∂θ, shape (m, p), with zeros for the parameters of A."""
         result = np.zeros((self.size, self.problem.size))
-        if "prior.mean" in self.problem.slices:
-            result[:, self.problem.slices["prior.mean"]] = self.constant_response
+        if (means := self.problem.entries(Kind.MEAN)).any():
+            result[:, means] = self.constant_response
         return result
 
     @cached_property

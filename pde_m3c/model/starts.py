@@ -37,7 +37,7 @@ class Starts:
         forward_starts(problem)
         self.scales = {name: item.scale() for name, item in self.parameters.items()}
         self._noise = problem.noise
-        self._stated = problem.noise.diagonal(1.0, len(problem.data))
+        self._stated = problem.noise.stated
         for name, role in problem.roles.items():
             if role.automatic is not None:
                 self._settle(name, *role.automatic)

@@ -43,7 +43,7 @@ def measured(psi: Psi) -> Signature:
             "the prior mean": operators.dots(x, psi.mean),
         }
 
-    found = {"the noise": psi.noise} | psi.share(work, 1)[0]
+    found = {"the noise": psi.noise.diagonal} | psi.share(work, 1)[0]
     return found | ({_BETWEEN_NODES: np.ones(1)} if psi.problem.between_nodes else {})
 
 

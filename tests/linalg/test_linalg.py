@@ -11,7 +11,8 @@ from pde_m3c.linalg.pcg import block_pcg
 from pde_m3c.linalg.petsc_shell import ksp_solve
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.selected import SelectedInversion
-from pde_m3c.linalg.whitening import Nystrom, factor
+from pde_m3c.linalg.sketch import Nystrom
+from pde_m3c.linalg.whitening import Scaled, factor
 
 SIZE = 80
 BLOCK = rademacher(SIZE, 0, Stream.PROBES, range(5))
@@ -95,7 +96,9 @@ def test_a_factor_whitens_and_has_its_transpose_and_determinant(kind):
         matrix = (root @ root.T).toarray() + np.eye(SIZE)
     else:
         whitener = (
-            factor(PSI) if kind == "dense" else Nystrom(Counted(signal()), NOISE, 0).at_rank(SIZE)
+            factor(PSI)
+            if kind == "dense"
+            else Nystrom(Counted(signal()), Scaled(np.sqrt(NOISE)), 0).at_rank(SIZE)
         )
     g = whitener.whiten(np.eye(SIZE))
     np.testing.assert_allclose(g @ matrix @ g.T, np.eye(SIZE), atol=1e-7)
@@ -105,7 +108,7 @@ def test_a_factor_whitens_and_has_its_transpose_and_determinant(kind):
 
 def test_a_growing_sketch_reuses_its_products_and_cuts_the_condition_number():
     product = Counted(signal())
-    sketch = Nystrom(product, NOISE, 0)
+    sketch = Nystrom(product, Scaled(np.sqrt(NOISE)), 0)
     sketch.at_rank(20)
     g = sketch.at_rank(35).whiten(np.eye(SIZE))
     assert product.columns == 35

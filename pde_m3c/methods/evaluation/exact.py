@@ -18,12 +18,11 @@ from pde_m3c.model.psi import Psi
 
 # Above this many columns, p exact gradients for the Hessian would outweigh the whole search.
 _EXACT_HESSIAN_COLUMNS = 20_000
-_COLUMNS_AT_ONCE = 2048
 
 
 def factor_psi(psi: Psi) -> Whitener:
     """The exact factor of Ψ, sparse where Ψ is."""
-    matrix = psi.sparse_matrix()
+    matrix = psi.sparse_matrix
     return DenseFactor(psi.dense_matrix()) if matrix is None else SparseFactor(matrix)
 
 
@@ -70,15 +69,11 @@ class Exact(Evaluator):
             base = np.array([fit.value, whitener.logdet / 2])
             fit_gradient, trace_gradient = self.marginal.differences(point, self._terms, base).T
         else:
-            trace_gradient = np.zeros(len(point))
-            for first in range(0, psi.size, _COLUMNS_AT_ONCE):
-                units = psi.unit_columns(slice(first, min(first + _COLUMNS_AT_ONCE, psi.size)))
-                probes = psi.columns(
-                    lambda part, units=units: whitener.whiten_transpose(units[:, part]),  # type: ignore[misc]
-                    units.shape[1],
-                )
-                fit_gradient, traces = self.marginal.gradients(fit, probes)
-                trace_gradient += traces.sum(axis=1)
+            probes = psi.columns(
+                lambda part: whitener.whiten_transpose(psi.unit_columns(part)), psi.size
+            )
+            fit_gradient, traces = self.marginal.gradients(fit, probes)
+            trace_gradient = traces.sum(axis=1)
         seed = self.marginal.settings.seed
         spare = whitener.whiten_transpose(
             rademacher(psi.size, seed, Stream.PROBES, range(SPARE_PROBES))

@@ -11,6 +11,7 @@ from pde_m3c.linalg.petsc_shell import ksp_solve
 from pde_m3c.linalg.whitening import Whitener
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.box import Box
+from pde_m3c.model.noise_covariance import NoiseCovariance
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.psi import Psi
 
@@ -41,10 +42,9 @@ class Marginal:
         """Ψ at the coordinates `point`."""
         return Psi(self.operators, self.box.theta(point))
 
-    def resolved_noise(self, psi: Psi) -> Array:
-        """The diagonal of R with no variance below its knee: a scale that is safe to divide by."""
-        variance = self.problem.values("noise", self.box.softened(psi.theta))["variance"]
-        return self.problem.noise.diagonal(variance, psi.size)
+    def resolved_noise(self, psi: Psi) -> NoiseCovariance:
+        """R with no variance below its knee: a scale that is safe to divide by."""
+        return self.problem.noise.at(self.problem.values("noise", self.box.softened(psi.theta)))
 
     def solve(
         self,

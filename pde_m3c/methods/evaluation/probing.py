@@ -7,6 +7,7 @@ in the majorant, and the variance of its gradient is at most the Fisher informat
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -15,11 +16,12 @@ import numpy as np
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.lanczos import Quadrature, lanczos
 from pde_m3c.linalg.probes import Stream, rademacher
-from pde_m3c.linalg.whitening import LowRank, Whitener
+from pde_m3c.linalg.whitening import Whitener
+from pde_m3c.methods.evaluation.choice import choose_preconditioner
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Request
 from pde_m3c.methods.evaluation.majorant import Majorant
 from pde_m3c.methods.evaluation.marginal import Fit, Marginal
-from pde_m3c.methods.evaluation.preconditioners import CoarseFactor, Preconditioners
+from pde_m3c.methods.evaluation.preconditioners import Preconditioner
 from pde_m3c.model.psi import Psi
 
 EXACT_PROBES = 12
@@ -40,14 +42,16 @@ class Probing(Evaluator):
         super().__init__(marginal)
         self._majorize = majorize
         self._differences_objective = marginal.settings.gradient == "fd-objective" and not majorize
-        self._preconditioners = Preconditioners(marginal)
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return choose_preconditioner(self.marginal, self.marginal.psi(self.marginal.box.start))
 
     def whitener(self, request: Request) -> Whitener:
-        # A coarse model is cheap, and its control variate has to be at θ itself.
-        keeps = self._majorize and self._preconditioners.coarse is None
+        keeps = self._majorize and not self._preconditioner.follows
         anchor = request.anchor if keeps else request.point
         columns = self.marginal.settings.probes + EXACT_PROBES + len(anchor)
-        return self.kept(anchor, lambda psi: self._preconditioners.at(psi, columns))
+        return self.kept(anchor, lambda psi: self._preconditioner.build(psi, columns, None))
 
     def __call__(self, request: Request) -> Evaluation:
         return self.evaluate(request, self.whitener(request))
@@ -67,8 +71,9 @@ class Probing(Evaluator):
             fit_gradient, traces = self._differences(fit, probes, quadrature, weights)
         else:
             fit_gradient, traces = marginal.gradients(fit, quadrature.inverse_root)
-            if random and isinstance(whitener, CoarseFactor):
-                traces -= marginal.box.slope(point)[:, None] * whitener.control(probes) / 2
+            if random:
+                control = self._preconditioner.control(psi, whitener, probes)
+                traces -= marginal.box.slope(point)[:, None] * control / 2
         scatter = np.vstack([traces, logarithms])[:, exact:]
         noise = np.zeros((len(scatter), len(scatter)))
         if random:
@@ -88,9 +93,7 @@ class Probing(Evaluator):
 
     def _probes(self, psi: Psi, whitener: Whitener, count: int) -> tuple[Array, int]:
         """The probes, and how many at the front are exact: orthonormal, and each of weight one."""
-        leading = np.empty((psi.size, 0))
-        if self._majorize and type(whitener) is LowRank:
-            leading = whitener.vectors[:, : min(EXACT_PROBES, max(4, count // 2))]
+        leading = whitener.leading[:, : min(EXACT_PROBES, max(4, count // 2)) * self._majorize]
         if count + leading.shape[1] >= psi.size:
             return np.eye(psi.size), psi.size
         random = rademacher(psi.size, self.marginal.settings.seed, Stream.PROBES, range(count))
@@ -113,7 +116,7 @@ class Probing(Evaluator):
 
         def quadrature(part: slice) -> Quadrature:
             found = lanczos(
-                lambda block: whitener.whiten(psi(whitener.whiten_transpose(block))),
+                whitener.whitened(psi),
                 probes[:, part],
                 # A probe has norm √m, and a residual of 0.3 is well below its own noise.
                 rtol=min(0.01, 0.3 / np.sqrt(psi.size)),
@@ -145,7 +148,7 @@ class Probing(Evaluator):
 
         def moved_terms(point: Array) -> Array:
             psi, request = self.marginal.psi(point), Request(point, 0, point, fit.solution)
-            whitener = self._preconditioners.at(psi, 0, like=fit.whitener)
+            whitener = self._preconditioner.build(psi, 0, fit.whitener)
             return terms(*self._sweep(request, psi, whitener, probes, quadrature.steps))
 
         rows = self.marginal.differences(fit.point, moved_terms, terms(fit, quadrature))
@@ -156,9 +159,9 @@ class Probing(Evaluator):
     ) -> Evaluation:
         """With the preconditioner of `near`, which follows θ if it is a function of it."""
         whitener = near.fit.whitener
-        follows = isinstance(whitener, CoarseFactor) or self._differences_objective
+        follows = self._preconditioner.follows or self._differences_objective
         if follows and point is not near.fit.point:
-            whitener = self._preconditioners.at(self.marginal.psi(point), 0, like=whitener)
+            whitener = self._preconditioner.build(self.marginal.psi(point), 0, whitener)
         return self.evaluate(Request(point, probes, point, near.fit.solution), whitener, steps)
 
     def around(self, near: Evaluation) -> Callable[[Array], Evaluation]:

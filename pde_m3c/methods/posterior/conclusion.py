@@ -76,7 +76,7 @@ def _examine(lowest: Lowest) -> tuple[Laplace, Posterior, list[str]]:
     mixture = [state.estimate]
     if marginal.settings.widen:
         mixture = laplace.sigma_points(marginal.settings.seed)
-    residuals = np.sqrt(psi.noise) * solution[:, 0]
+    residuals = psi.noise(solution)[:, 0] / np.sqrt(psi.noise.diagonal)
     notes = laplace.warnings(problem.labels) + problem.prior.warnings(psi.prior_values) + notes
     return (
         laplace,

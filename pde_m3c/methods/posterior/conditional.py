@@ -11,10 +11,10 @@ from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.linalg.probes import Stream, gaussian, generators, rademacher
 from pde_m3c.linalg.whitening import Product, Whitener
+from pde_m3c.methods.evaluation.choice import choose_preconditioner
 from pde_m3c.methods.evaluation.exact import factor_psi
 from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
 from pde_m3c.methods.evaluation.marginal import Marginal
-from pde_m3c.methods.evaluation.preconditioners import Preconditioners
 from pde_m3c.model.psi import Psi, dense_bytes
 
 # About what one draw costs in products with Ψ, when it is solved for by PCG.
@@ -58,15 +58,16 @@ class Conditional:
         if self._given is None and cheap and dense_bytes(psi.size) < memory_per_rank():
             with suppress(SolveError):
                 factor, probe = factor_psi(psi), rademacher(psi.size, 0, Stream.CHECK, range(1))
-                error = factor.whiten(psi(factor.whiten_transpose(probe))) - probe
+                error = factor.whitened(psi)(probe) - probe
                 if np.sqrt(np.mean(error**2)) < _FACTOR_ERROR:
                     return factor
         return None
 
     @cached_property
     def _whitener(self) -> Whitener:
-        known = self._given or self._factor
-        return known or Preconditioners(self._marginal).at(self.psi, self._draws)
+        if known := self._given or self._factor:
+            return known
+        return choose_preconditioner(self._marginal, self.psi).build(self.psi, self._draws, None)
 
     def solve(self, block: Array, guess: Array | None = None, **tolerance: float) -> Array:
         """Ψ⁻¹ block."""
@@ -93,9 +94,11 @@ class Conditional:
 
     @cached_property
     def signal_to_noise(self) -> float:
-        """The mean of Ψᵢᵢ / Rᵢᵢ, roughly."""
+        """The mean eigenvalue of R⁻¹Ψ, roughly."""
         noise = self._marginal.resolved_noise(self.psi)
-        probe = rademacher(self.psi.size, 0, Stream.CHECK, range(1)) / np.sqrt(noise)[:, None]
+        probe = noise.whitener.whiten_transpose(
+            rademacher(self.psi.size, 0, Stream.CHECK, range(1))
+        )
         return max(column_dots(probe, self.psi(probe))[0] / self.psi.size, 1)
 
     @cached_property
@@ -114,7 +117,7 @@ class Conditional:
     def _made_up(self, seed: int, columns: range) -> tuple[Array, Array, Array]:
         """Draws of x − μ and of the noise, and Ψ⁻¹ times the data that they give."""
         psi, prior = self.psi, self.prior_deviations(seed, columns)
-        noise = np.sqrt(psi.noise)[:, None] * gaussian(psi.size, seed, Stream.NOISE, columns)
+        noise = psi.noise.colour(gaussian(psi.size, seed, Stream.NOISE, columns))
         data = psi.forward(prior) + noise
         if psi.problem.between_nodes:
             data += self._remainder_root(gaussian(psi.size, seed, Stream.REMAINDER, columns))
@@ -136,8 +139,7 @@ class Conditional:
         """The residuals of one posterior draw in units of the noise, from the mean's `solution`."""
         self.prepare()
         noise, solved = self.psi.share(lambda _: self._made_up(seed, range(1))[1:], 1)[0]
-        std = np.sqrt(self.psi.noise)
-        return noise[:, 0] / std + std * (solution - solved)[:, 0]
+        return self.psi.noise.whitener.whiten(noise + self.psi.noise(solution - solved))[:, 0]
 
     def variance(self, seed: int, columns: range) -> tuple[Array, bool]:
         """This rank's rows of the pointwise variance, and whether it is exact or from `columns`."""

@@ -10,7 +10,7 @@ from pde_m3c.linalg.probes import Stream, generators
 from pde_m3c.methods.evaluation.evaluator import Evaluation
 from pde_m3c.methods.posterior.conditional import Conditional
 from pde_m3c.model.adjoint_test import WrongOperator, require_adjoint
-from pde_m3c.model.operators import neighbours
+from pde_m3c.model.parameter import neighbours
 from pde_m3c.model.psi import Psi
 
 # Interpolation that misses less than this share of the noise variance does not matter.
@@ -44,10 +44,10 @@ def _responds(psi: Psi, name: str, entry: int, step: float) -> bool:
     """Whether the data of a random field change with a relative `step` in one entry."""
     operators, values = psi.operators, psi.forward_values
     x = psi.problem.space.white_noise(generators(0, Stream.CHECK, range(1)))
-    moved = neighbours(psi.problem.forward.parameters[name], np.array(values[name]), entry, step)
+    moved = neighbours(psi.problem.forward.parameters[name], values[name], entry, step)
 
     def data(value: Array) -> Array:
-        there = {**values, name: value[()]}
+        there = {**values, name: value}
         return np.hstack([operators.forward(x, there), operators.offset(there)])
 
     try:
@@ -68,7 +68,7 @@ def model_warnings(conditional: Conditional) -> Iterator[str]:
         )
     if problem.between_nodes is None and problem.remainder is not None:
         missed = problem.remainder.variances(psi.field_kernel())
-        if np.mean(missed / (missed + psi.noise)) > 1 - 1 / (1 + _NEGLIGIBLE_REMAINDER):
+        if np.mean(missed / (missed + psi.noise.diagonal)) > 1 - 1 / (1 + _NEGLIGIBLE_REMAINDER):
             yield (
                 f"Between its nodes, a field with this prior has a variance of {missed.mean():.2g} "
                 "that interpolation misses, and that biases θ. If the data are values of a real "

@@ -165,7 +165,7 @@ class _Scan:
         probe = rademacher(psi.size, self._marginal.settings.seed, Stream.PROBES, range(1))
         try:
             found = lanczos(
-                lambda block: whitener.whiten(psi(whitener.whiten_transpose(block))),
+                whitener.whitened(psi),
                 np.hstack([whitener.whiten(psi.misfit), probe]),
                 rtol=0,
                 steps=np.full(2, _SCAN_STEPS),

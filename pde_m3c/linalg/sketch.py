@@ -1,0 +1,85 @@
+"""Preconditioners that are the noise plus a term of low rank."""
+
+import numpy as np
+from scipy import linalg
+
+from pde_m3c.errors import SolveError
+from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.probes import Stream, gaussian
+from pde_m3c.linalg.whitening import NOT_POSITIVE, Product, Whitener
+
+
+class LowRank(Whitener):
+    """N P Nᵀ = V diag(levels) Vᵀ + floor (I − V Vᵀ), where N whitens the `noise`.
+
+    `vectors` is V, of shape (m, rank), orthonormal, and in order of falling level. With
+    `exact_leading` they are eigenvectors of Ψ as nearly as a sketch can tell.
+    """
+
+    def __init__(
+        self,
+        noise: Whitener,
+        vectors: Array,
+        levels: Array,
+        floor: float,
+        *,
+        exact_leading: bool = False,
+    ) -> None:
+        self._noise, self._vectors, self.levels, self._floor = noise, vectors, levels, floor
+        self.size, self._exact_leading = noise.size, exact_leading
+        rest = self.size - len(levels)
+        self.logdet = float(noise.logdet + np.log(levels).sum() + rest * np.log(floor))
+
+    @property
+    def leading(self) -> Array:
+        return self._vectors if self._exact_leading else super().leading
+
+    def _inverse_root(self, block: Array) -> Array:
+        excess = (self.levels**-0.5 - self._floor**-0.5)[:, None]
+        return self._floor**-0.5 * block + self._vectors @ (excess * (self._vectors.T @ block))
+
+    def whiten(self, block: Array) -> Array:
+        return self._inverse_root(self._noise.whiten(block))
+
+    def whiten_transpose(self, block: Array) -> Array:
+        return self._noise.whiten_transpose(self._inverse_root(block))
+
+    def beside_noise(self) -> tuple[float, Array]:
+        weights = np.sqrt((1 / self._floor - 1 / self.levels).clip(0))
+        return 1 / self._floor, self._noise.whiten_transpose(self._vectors * weights)
+
+
+class Nystrom:
+    """The randomized Nyström preconditioner of Frangella, Tropp and Udell, grown on demand.
+
+    Args:
+        signal: The product with A Q Aᵀ.
+        noise: The whitener of R.
+    """
+
+    def __init__(self, signal: Product, noise: Whitener, seed: int) -> None:
+        self._signal, self._noise, self._seed = signal, noise, seed
+        self._sketch = self._image = np.empty((noise.size, 0))
+
+    def at_rank(self, rank: int) -> LowRank:
+        """The preconditioner from `rank` products, of which earlier calls have made some."""
+        rows, known = self._sketch.shape
+        if rank > known:
+            fresh = gaussian(rows, self._seed, Stream.SKETCH, range(known, min(rank, rows)))
+            for _ in range(2):
+                fresh -= self._sketch @ (self._sketch.T @ fresh)
+                fresh = linalg.qr(fresh, mode="economic")[0]
+            self._sketch = np.hstack([self._sketch, fresh])
+            self._image = np.hstack([self._image, self._noise.whitened(self._signal)(fresh)])
+        # The shift keeps the core positive despite rounding and inexact PDE solves.
+        core = self._sketch.T @ self._image
+        values, rotation = linalg.eigh((core + core.T) / 2)
+        if values[0] < -max(1.0, 1e-6 * values[-1]):
+            raise SolveError(NOT_POSITIVE)
+        shift = max(1e-14 * values[-1], -2 * values[0], 1e-12)
+        root = (self._image + shift * self._sketch) @ (rotation / np.sqrt(values + shift))
+        vectors, singular, _ = linalg.svd(root, full_matrices=False)
+        # The SVD leaves their signs to rounding, and probes are mixed from them.
+        vectors *= np.where(self._sketch[:, 0] @ vectors < 0, -1, 1)
+        levels = 1 + np.maximum(singular**2 - shift, 0)
+        return LowRank(self._noise, vectors, levels, levels[-1], exact_leading=True)

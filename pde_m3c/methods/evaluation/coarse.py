@@ -1,0 +1,90 @@
+"""A preconditioner from a coarse model of the prior, and the control variate that it gives."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.probes import Stream, rademacher
+from pde_m3c.linalg.sketch import LowRank
+from pde_m3c.linalg.whitening import Whitener
+from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.evaluation.preconditioners import Preconditioner
+from pde_m3c.model.parameter import Values, neighbours, same_values
+from pde_m3c.model.prior import CoarseModel
+from pde_m3c.model.psi import Psi
+
+_RANK = 400
+
+
+class Coarse(Preconditioner):
+    """P = (A W) std² K (A W)ᵀ + floor · R, from a coarse model K of the prior's correlation."""
+
+    follows = True
+
+    def __init__(self, marginal: Marginal) -> None:
+        super().__init__(marginal)
+        self._kept: tuple[Values | None, Array] = None, np.empty(0)
+
+    @cached_property
+    def _model(self) -> CoarseModel | None:
+        return self._marginal.problem.prior.coarse_model(min(_RANK, self._most_rank))
+
+    def applies(self, psi: Psi) -> bool:
+        return self._model is not None
+
+    def _image(self, psi: Psi) -> Array:
+        """A W, which is kept for as long as A is."""
+        model = self._model
+        assert model is not None
+        if not same_values(self._kept[0], psi.forward_values):
+            image = psi.columns(lambda part: psi.forward(model.basis(part)), model.rank)
+            self._kept = psi.forward_values, image
+        return self._kept[1]
+
+    def _covariance(self, values: Values) -> Array:
+        assert self._model is not None
+        return values["std"] ** 2 * self._model.correlation(values)
+
+    def build(self, psi: Psi, columns: int, like: Whitener | None) -> Whitener:
+        noise = self._marginal.resolved_noise(psi).whitener
+        values, rotation = linalg.eigh(self._covariance(psi.prior_values), driver="evd")
+        root = noise.whiten(self._image(psi)) @ (rotation * np.sqrt(values.clip(0)))
+        vectors, singular, _ = linalg.svd(root, full_matrices=False, check_finite=False)
+        signal = singular**2
+        # One product measures what the model leaves out, which then counts as noise.
+        probe = rademacher(psi.size, 0, Stream.SKETCH, range(1))
+        leading = vectors[:, : psi.size // 2]
+        probe -= leading @ (leading.T @ probe)
+        scaled = noise.whiten_transpose(probe)
+        left_out = column_dots(scaled, psi.signal(scaled))[0]
+        left_out -= signal @ (vectors.T @ probe[:, 0]) ** 2
+        floor = 1 + max(left_out, 0) / np.sum(probe**2)
+        return LowRank(noise, vectors, signal + floor, floor)
+
+    def control(self, psi: Psi, whitener: Whitener, probes: Array) -> Array:
+        """yᵀ(∂P/∂θ)y − trace(P⁻¹ ∂P/∂θ) for y = Gᵀw.
+
+        It has mean zero, and follows the noise of the same estimate for Ψ as closely as P follows
+        Ψ. The floor and A are held fixed in ∂P/∂θ.
+        """
+        problem, whitened = psi.problem, whitener.whiten_transpose(probes)
+        result = np.zeros((problem.size, probes.shape[1]))
+        if problem.noise.parameters:
+            noise, (share, deficit) = self._marginal.resolved_noise(psi), whitener.beside_noise()
+            traces, lost = noise.logdet_slopes(), noise.contract(deficit, deficit)
+            for name, rows in noise.contract(whitened, whitened).items():
+                expected = share * traces[name] - lost[name].sum(axis=1)
+                result[problem.rows("noise", name)] = rows - expected[:, None]
+        image, values = self._image(psi), psi.prior_values
+        reduced, half = image.T @ whitened, whitener.whiten(image)
+        expected = half.T @ half
+        for name, parameter in problem.prior.covariance_parameters.items():
+            for entry, row in enumerate(result[problem.rows("prior", name)]):
+                relative = problem.must_be_positive(f"prior.{name}")
+                ends = neighbours(parameter, values[name], entry, 1e-4, relative=relative)
+                below, above = (self._covariance({**values, name: end}) for end in ends)
+                slope = (above - below) / np.sum(ends[1] - ends[0])
+                row[:] = column_dots(reduced, slope @ reduced) - np.sum(expected * slope)
+        return result
