@@ -14,13 +14,16 @@ from pde_m3c.methods.bounds import Regularity, lanczos_steps, slq_probes
 from pde_m3c.methods.checks import check
 from pde_m3c.methods.evaluation.exact import objective
 from pde_m3c.methods.inspection import majorant, psi_matrix
+from pde_m3c.methods.posterior.comparison import compare
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.forward import ForwardModel
 from pde_m3c.model.hyperpriors import Exponential, Gamma, Gaussian, LogNormal
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter
-from pde_m3c.model.prior import White
+from pde_m3c.model.point_matern import PointMatern
+from pde_m3c.model.prior import Prior, White
 from pde_m3c.model.problem import Problem
+from pde_m3c.model.sums import Sum
 from pde_m3c.runs.estimate import estimate
 from pde_m3c.storage.results import load
 from pde_m3c.version import __version__ as __version__
@@ -36,13 +39,17 @@ __all__ = [
     "LogNormal",
     "Noise",
     "Parameter",
+    "PointMatern",
+    "Prior",
     "Problem",
     "Regularity",
     "Result",
     "SolveError",
+    "Sum",
     "SuperResolution",
     "White",
     "check",
+    "compare",
     "estimate",
     "lanczos_steps",
     "load",

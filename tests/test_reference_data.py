@@ -84,3 +84,19 @@ def test_the_radar_survey_on_a_mesh_warns_of_the_boundary(tmp_path):
     result = run_radar(tmp_path, 'mesh = { file = "site.msh" }')
     assert any("the boundary affects the prior" in warning for warning in result.warnings)
     assert result.theta["noise.variance"] == pytest.approx(0.055, rel=0.3)
+
+
+@pytest.mark.slow
+def test_the_radar_surveys_modelling_error_gives_layers(tmp_path):
+    stored = json.dumps(str(shared_file("crosshole_radar.mat")))
+    rays = json.dumps(str(shared_file("crosshole_radar.csv")))
+    (tmp_path / "p.toml").write_text(f"""
+        data = {{ file = {stored}, variable = "d_obs" }}
+        grid = {{ shape = [26, 56], spacing = 0.2, origin = [0, 1] }}
+        forward = {{ kind = "rays", file = {rays} }}
+        prior = {{ mean = 7.0, std = "estimate", length = ["estimate", "estimate"] }}
+        [noise]
+        std = "d_std"
+        covariance = {{ file = {stored}, variable = "Ct" }}""")
+    assert main(["run", str(tmp_path / "p.toml"), "--out", str(tmp_path), "--samples", "8"]) == 0
+    assert m3c.load(tmp_path).theta["prior.length"] == pytest.approx([34, 5], rel=0.15)

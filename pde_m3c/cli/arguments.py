@@ -132,4 +132,6 @@ def make_parser() -> argparse.ArgumentParser:
         command.add_argument("file", type=Path, metavar="PROBLEM.toml")
     _add_run_flags(run, "auto")
     _add_mesh_flags(check)
+    compare = commands.add_parser("compare", help="compare results by evidence", allow_abbrev=False)
+    compare.add_argument("folders", type=Path, nargs="+", metavar="DIR")
     return parser

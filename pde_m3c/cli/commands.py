@@ -11,6 +11,7 @@ import numpy as np
 from pde_m3c.cli.arguments import DEMOS, SETTINGS
 from pde_m3c.linalg.team import is_root
 from pde_m3c.methods.checks import check
+from pde_m3c.methods.posterior.comparison import compare
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.methods.settings import Settings
 from pde_m3c.problem_files.problem import read_problem
@@ -19,6 +20,7 @@ from pde_m3c.runs.estimate import run
 from pde_m3c.runs.output import write_folder
 from pde_m3c.runs.progress import on_one_rank
 from pde_m3c.storage.folder import claimed
+from pde_m3c.storage.results import load
 
 NOT_CONVERGED = 3
 
@@ -39,6 +41,12 @@ def _example(arguments: Namespace) -> Example:
 def run_check(arguments: Namespace) -> int:
     """`check`."""
     on_one_rank(_print)("\n".join(map(str, check(_example(arguments).problem))))
+    return 0
+
+
+def run_compare(arguments: Namespace) -> int:
+    """`compare`."""
+    on_one_rank(_print)(str(compare({folder: load(folder) for folder in arguments.folders})))
     return 0
 
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from types import FrameType
 
 from pde_m3c.cli.arguments import make_parser
-from pde_m3c.cli.commands import run_check, run_estimate
+from pde_m3c.cli.commands import run_check, run_compare, run_estimate
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.faults import agree_on_failure
 from pde_m3c.linalg.launch import join, launched_rank
@@ -54,7 +54,9 @@ def main(argv: list[str] | None = None) -> int:
         arguments = make_parser().parse_args(argv)
     handlers = {number: signal.signal(number, _stop) for number in _SIGNALS}
     try:
-        return run_check(arguments) if arguments.command == "check" else run_estimate(arguments)
+        return {"check": run_check, "compare": run_compare}.get(arguments.command, run_estimate)(
+            arguments
+        )
     except (InputError, SolveError, ImportError) as error:
         return _fail(f"error: {error}", BAD_INPUT)
     except (OSError, MemoryError) as error:

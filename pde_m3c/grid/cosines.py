@@ -25,7 +25,7 @@ class Cosines:
             fft.idct(np.eye(used.max() + 1, n), norm="ortho")
             for used, n in zip(self._modes, shape, strict=True)
         ]
-        self._tables = [_lag_sums(axis) for axis in self._axes]
+        self._tables: list[list[Array]] = [[] for _ in shape]
 
     def basis(self, part: slice) -> Array:
         """Columns of W, with the last axis of the grid fastest."""
@@ -34,18 +34,24 @@ class Cosines:
             fields = (fields[:, :, None] * axis[modes[part], None, :]).reshape(len(fields), -1)
         return fields.T
 
-    def project(self, kernel: Array) -> Array:
-        """Wᵀ C W, for a kernel on lags from 0 up that is even in each axis."""
-        result = kernel[tuple(slice(n) for n in self._shape)]
-        for table in self._tables:
-            result = np.tensordot(result, table, axes=(0, 2))
-        return result[tuple(pick for m in self._modes for pick in (m[:, None], m[None, :]))]
+    def project(self, parities: list[Array]) -> Array:
+        """Wᵀ C W, for the even and any odd part of a kernel, on lags from 0 up."""
+        total = np.zeros((self.rank, self.rank))
+        for odd, kernel in enumerate(parities):
+            result = kernel[tuple(slice(n) for n in self._shape)]
+            for axis, table in enumerate(self._tables):
+                if len(table) == odd:
+                    table.append(_lag_sums(self._axes[axis], odd=bool(odd)))
+                result = np.tensordot(result, table[odd], axes=(0, 2))
+            total += result[tuple(pick for m in self._modes for pick in (m[:, None], m[None, :]))]
+        return total
 
 
-def _lag_sums(cosines: Array) -> Array:
-    """Σ cosines[a, i] cosines[b, j] over |i − j| = lag, of shape (a, b, lag)."""
+def _lag_sums(cosines: Array, *, odd: bool) -> Array:
+    """Σ cosines[a, i] cosines[b, j] over |i − j| = lag, signed as i − j if `odd`: (a, b, lag)."""
     points = cosines.shape[1]
     modes = fft.rfft(cosines, 2 * points)
-    sums = 2 * fft.irfft((modes[:, None] * modes.conj()).real, 2 * points)[..., :points]
+    crossed = modes[:, None] * modes.conj()
+    sums = 2 * fft.irfft(1j * crossed.imag if odd else crossed.real, 2 * points)[..., :points]
     sums[..., 0] /= 2
     return sums

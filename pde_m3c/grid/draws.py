@@ -5,53 +5,70 @@ from scipy.special import gammaln
 
 from pde_m3c.grid.circulant import Embedding
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.model.kernel import Kernel
 
 # exp(−18.4) = 1e-8: where a Gaussian counts as zero.
 _DECAY = 18.4
 
 
 class Sampler:
-    """Draws from a Matérn correlation, given as `kernel` on the `lags` of each axis, in lengths.
+    """Draws from a Matérn correlation.
 
     The embedding of a long kernel has negative eigenvalues. But a Matérn kernel is a mixture of
-    Gaussians exp(−r²/4t), with t gamma-distributed. The wide ones are separable and have few
-    Fourier terms, so they are drawn one by one, and what remains is short enough to embed.
+    Gaussians exp(−r²/4t), with t gamma-distributed. The wide ones have few Fourier terms, so they
+    are drawn one by one, and what remains is short enough to embed.
     """
 
-    def __init__(self, embedding: Embedding, lags: list[Array], kernel: Array, nu: float) -> None:
+    def __init__(self, embedding: Embedding, kernel: Kernel) -> None:
         self._embedding = embedding
-        self._wide: list[tuple[float, list[Array]]] = []
-        spectrum = embedding.spectrum(kernel)
-        if -spectrum.clip(max=0).mean() > 1e-7 * (1 - kernel.min()):
+        self._wide: list[tuple[Array, list[Array]]] = []
+        values, nu = kernel(embedding.offsets), kernel.nu
+        spectrum = embedding.spectrum(values)
+        if -spectrum.clip(max=0).mean() > 1e-7 * (1 - values.min()):
+            # r² = dᵀ spread⁻¹ d, with the axes in the order of the arrays.
+            spread = kernel.axes.T * np.square(kernel.lengths) @ kernel.axes
+            spread = spread[embedding.axes, embedding.axes]
+            points = [lag[:n] for lag, n in zip(embedding.lags, embedding.shape, strict=True)]
+            reaches = np.array([lag[-1] for lag in embedding.lags]) ** 2 / np.diag(spread)
+            reach = reaches[np.array(embedding.shape) > 1].min()
+            squares = sum(x**2 for x in kernel.in_lengths(embedding.offsets))
             rate, spacing = 2 * nu, 0.5 / max(1, np.sqrt(nu))
-            reach = min(lag[-1] for lag, n in zip(lags, embedding.shape, strict=True) if n > 1)
-            first, last = np.log(reach**2 / (4 * _DECAY)), np.log((2 * nu + 40) / rate)
+            first, last = np.log(reach / (4 * _DECAY)), np.log((2 * nu + 40) / rate)
             for time in np.exp(np.arange(first, last, spacing)):
                 weight = spacing * np.exp(nu * np.log(rate * time) - rate * time - gammaln(nu))
-                squares = sum(lag**2 for lag in np.meshgrid(*lags, indexing="ij", sparse=True))
-                kernel = kernel - weight * np.exp(-squares / (4 * time))
-                points = (lag[:n] for lag, n in zip(lags, embedding.shape, strict=True))
-                self._wide.append((np.sqrt(weight), [_gaussian_root(x, time) for x in points]))
-            spectrum = embedding.spectrum(kernel)
+                values = values - weight * np.exp(-squares / (4 * time))
+                self._wide.append(_fourier_series(points, time * spread, weight))
+            spectrum = embedding.spectrum(values)
         self._root = np.sqrt(spectrum.clip(0))
 
     def draw(self, generator: np.random.Generator) -> Array:
         """One field."""
         noise = generator.standard_normal(self._embedding.period)
         field = self._embedding.convolve(noise, self._root)
-        for scale, roots in self._wide:
-            term = scale * generator.standard_normal([root.shape[1] for root in roots])
-            for root in roots:
-                term = np.tensordot(term, root, axes=(0, 1))
-            field = field + term
+        for sizes, waves in self._wide:
+            term = sizes * generator.standard_normal((*sizes.shape, 2)).view(complex)[..., 0]
+            for wave in waves[:-1]:
+                term = np.tensordot(term, wave, axes=(0, 1))
+            # Only the real part is wanted of the last and largest product.
+            parts = (
+                np.concatenate([term.real, -term.imag]),
+                np.hstack([waves[-1].real, waves[-1].imag]),
+            )
+            field = field + np.tensordot(*parts, axes=(0, 1))
         return field
 
 
-def _gaussian_root(points: Array, time: float) -> Array:
-    """F with F Fᵀ = exp(−(xᵢ − xⱼ)²/4t), from the Fourier series over a long enough period."""
-    step = 2 * np.pi / (points[-1] + np.sqrt(4 * _DECAY * time))
-    frequencies = step * np.arange(int(np.sqrt(_DECAY / time) / step) + 2)
-    weights = 2 * step * np.sqrt(time / np.pi) * np.exp(-time * frequencies**2)
-    weights[0] /= 2
-    phases = np.outer(points, frequencies)
-    return np.hstack([np.cos(phases), np.sin(phases)]) * np.sqrt(np.tile(weights, 2))
+def _fourier_series(points: list[Array], spread: Array, weight: float) -> tuple[Array, list[Array]]:
+    """weight · exp(−dᵀ spread⁻¹ d / 4) over a long enough period: its terms' roots and waves.
+
+    Of each pair of opposite frequencies along the last axis, one is kept.
+    """
+    steps = 2 * np.pi / ([x[-1] for x in points] + np.sqrt(4 * _DECAY * np.diag(spread)))
+    counts = (np.sqrt(_DECAY * np.diag(np.linalg.inv(spread))) / steps).astype(int) + 1
+    frequencies = [step * np.arange(-n, n + 1) for step, n in zip(steps, counts, strict=True)]
+    frequencies[-1] = frequencies[-1][counts[-1] :]
+    lattice = np.stack(np.meshgrid(*frequencies, indexing="ij"), axis=-1)
+    terms = np.exp(-np.sum(lattice @ spread * lattice, axis=-1))
+    terms[..., 1:] *= 2
+    waves = [np.exp(1j * np.outer(x, f)) for x, f in zip(points, frequencies, strict=True)]
+    return np.sqrt(weight * terms * steps.prod() * np.sqrt(np.linalg.det(spread / np.pi))), waves

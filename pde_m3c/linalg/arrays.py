@@ -43,6 +43,21 @@ def real_vector(values: Any, name: str) -> Array:
     return array.ravel()
 
 
+def gappy_vector(values: Any, name: str) -> Array:
+    """As `real_vector`, but NaN where an entry is NaN, masked or None."""
+    try:
+        array: Any = np.ma.asarray(values)
+        array = array.astype(float) if array.dtype.kind == "O" else array
+    except (TypeError, ValueError):
+        return real_vector(values, name)
+    if array.dtype.kind not in "biuf":
+        return real_vector(values, name)
+    gaps = np.ma.getmaskarray(array) | np.isnan(array.data)
+    vector = real_vector(np.where(gaps, 0, array.data), name)
+    vector[gaps.ravel()] = np.nan
+    return vector
+
+
 def real_points(values: Any, dimension: int, name: str) -> Array:
     """Positions of shape (count, dimension)."""
     array = real_array(values, name)

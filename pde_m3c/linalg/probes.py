@@ -20,6 +20,7 @@ class Stream(IntEnum):
     REMAINDER = 7
     MEAN = 8
     STARTS = 9
+    LEFT_OUT = 10
 
 
 def generators(seed: int, stream: Stream, columns: range) -> list[np.random.Generator]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from pde_m3c.linalg.arrays import Array, Indices
 
@@ -104,6 +105,19 @@ class SelectedInversion:
                 for child in front.children:
                     known[child] = flat.take(_block(child.in_parent, whole.shape[-1]), axis=-1)
         return result
+
+
+def graph_coordinates(pattern: Any) -> Array:
+    """Positions for nodes that have none: the steps to each from three that are far apart."""
+    graph = abs(pattern)
+    parts = csgraph.connected_components(graph, directed=False)[1]
+    sources, steps = np.unique(parts, return_index=True)[1], []
+    for _ in range(4):
+        steps.append(csgraph.dijkstra(graph, indices=sources, unweighted=True, min_only=True))
+        order = np.lexsort([np.min(steps[1:] or steps, axis=0), parts])
+        sources = order[np.r_[np.flatnonzero(np.diff(parts[order])), -1]]
+    one, two, three = steps[1:]
+    return np.transpose([one - two, one - three, two - three]) + 2.0 * len(parts) * parts[:, None]
 
 
 def _dissect(nodes: Indices, edges: Indices, points: Array, fronts: list[_Front]) -> _Front:

@@ -44,6 +44,12 @@ class LowRank(Whitener):
     def whiten_transpose(self, block: Array) -> Array:
         return self._noise.whiten_transpose(self._inverse_root(block))
 
+    def inverse_diagonal(self) -> Array:
+        share, deficit = self.beside_noise()
+        whole = share * self._noise.inverse_diagonal()
+        # The difference loses its digits only below what the largest level allows.
+        return np.maximum(whole - np.sum(deficit**2, axis=1), whole * self._floor / self.levels[0])
+
     def beside_noise(self) -> tuple[float, Array]:
         weights = np.sqrt((1 / self._floor - 1 / self.levels).clip(0))
         return 1 / self._floor, self._noise.whiten_transpose(self._vectors * weights)

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve_triangular
 
 from pde_m3c.errors import SolveError
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, Indices
+from pde_m3c.linalg.selected import SelectedInversion, graph_coordinates
 
 type Product = Callable[[Array], Array]
 
@@ -46,23 +47,42 @@ class Whitener(ABC):
         """Orthonormal whitened directions that hold the most of a derivative of Ψ, if known."""
         return np.empty((self.size, 0))
 
+    @abstractmethod
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of P⁻¹."""
+
+    def coefficients(self, block: Array) -> Array:
+        """For one with covariates H: their weights in the least-squares fit of each column."""
+        return np.empty((0, block.shape[1]))
+
+    def unbiased(self, targets: Array) -> Array:
+        """The transpose of that: weights u on the data with Hᵀu = `targets`."""
+        return np.zeros((self.size, targets.shape[1]))
+
+    def detrend(self, block: Array) -> Array:
+        """What that fit leaves."""
+        return block
+
     def beside_noise(self) -> tuple[float, Array]:
         """c and Z with P⁻¹ = c R⁻¹ − Z Zᵀ, for a P that is R and a term of low rank."""
         raise NotImplementedError
 
 
 class Scaled(Whitener):
-    """P = S², with `std` the diagonal of S."""
+    """P = S C S, with `std` the diagonal of S. C is that of `inner`, or the identity."""
 
-    def __init__(self, std: Array) -> None:
-        self._std, self.size = std[:, None], len(std)
-        self.logdet = 2 * float(np.log(std).sum())
+    def __init__(self, std: Array, inner: Whitener | None = None) -> None:
+        self._std, self._inner, self.size = std[:, None], inner, len(std)
+        self.logdet = 2 * float(np.log(std).sum()) + (inner.logdet if inner else 0)
 
     def whiten(self, block: Array) -> Array:
-        return block / self._std
+        return self._inner.whiten(block / self._std) if self._inner else block / self._std
 
     def whiten_transpose(self, block: Array) -> Array:
-        return block / self._std
+        return (self._inner.whiten_transpose(block) if self._inner else block) / self._std
+
+    def inverse_diagonal(self) -> Array:
+        return (self._inner.inverse_diagonal() if self._inner else 1) / self._std[:, 0] ** 2
 
 
 class DenseFactor(Whitener):
@@ -82,11 +102,38 @@ class DenseFactor(Whitener):
     def whiten_transpose(self, block: Array) -> Array:
         return linalg.solve_triangular(self._lower, block, 1, lower=True, check_finite=False)
 
+    def inverse_diagonal(self) -> Array:
+        inverse = linalg.lapack.dtrtri(self._lower, lower=True)[0]
+        return np.einsum("ij,ij->j", inverse, inverse)
+
+
+class Triangular(Whitener):
+    """G itself: a sparse `lower` triangle that acts on the entries in this `order`."""
+
+    def __init__(self, lower: Any, order: Indices) -> None:
+        self._lower, self._order, self._back = lower, order, np.argsort(order)
+        self.size, self.logdet = len(order), -2 * float(np.log(lower.diagonal()).sum())
+
+    def whiten(self, block: Array) -> Array:
+        return (self._lower @ block[self._order])[self._back]
+
+    def whiten_transpose(self, block: Array) -> Array:
+        return (self._lower.T @ block[self._order])[self._back]
+
+    def times(self, block: Array) -> Array:
+        """P block."""
+        half = spsolve_triangular(self._lower.T, block[self._order], lower=False)
+        return spsolve_triangular(self._lower, half)[self._back]
+
+    def inverse_diagonal(self) -> Array:
+        return (self._lower**2).sum(axis=0)[self._back]
+
 
 class SparseFactor(Whitener):
     """The Cholesky factor of a sparse P, from SuperLU without pivoting."""
 
     def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
         try:
             self._lu = _unpivoted_lu(sparse.csc_array(matrix), "MMD_AT_PLUS_A")
         except RuntimeError:
@@ -108,6 +155,11 @@ class SparseFactor(Whitener):
 
     def solve(self, block: Array) -> Array:
         return self._lu.solve(block)
+
+    def inverse_diagonal(self) -> Array:
+        matrix = sparse.csr_array(self._matrix + self._matrix.T) / 2
+        inversion = SelectedInversion(matrix, graph_coordinates(matrix))
+        return inversion.powers(matrix.data, np.ones(self.size), np.zeros(1), 1)[0, 0]
 
 
 def _unpivoted_lu(matrix: Any, ordering: str) -> Any:

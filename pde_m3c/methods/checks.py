@@ -8,9 +8,16 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.faults import together
-from pde_m3c.linalg.probes import Stream, gaussian, generators
-from pde_m3c.model.adjoint_test import ADJOINT_MARGIN, product_errors
+from pde_m3c.linalg.probes import Stream, gaussian
 from pde_m3c.model.box import Box, make_box
+from pde_m3c.model.operator_tests import (
+    ADJOINT_MARGIN,
+    SAMPLE_TOLERANCE,
+    has_own_prior,
+    prior_errors,
+    product_errors,
+    sample_error,
+)
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
@@ -66,7 +73,6 @@ def _mismatch(left: Array, right: Array, floor: float = 0.0) -> float:
 
 def _products(psi: Psi, seed: int) -> Iterator[Finding]:
     operators = psi.operators
-    x = psi.problem.space.white_noise(generators(seed, Stream.CHECK, range(4)))
     linearity, adjoint = product_errors(operators, psi.forward_values, seed, columns=4)
     # Single precision shows in both, and is no fault.
     rounding = linearity if linearity < _SINGLE_PRECISION else 0.0
@@ -74,12 +80,12 @@ def _products(psi: Psi, seed: int) -> Iterator[Finding]:
     yield Finding("linearity of the forward model", linearity, _SINGLE_PRECISION)
     allowed = max(_PRODUCT_TOLERANCE, ADJOINT_MARGIN * rounding)
     yield Finding("adjoint of the forward model", adjoint, allowed)
-    spread = operators.covariance(x, psi.prior_values)
-    crossed = operators.dots(np.roll(x, 1, axis=1), spread)
-    error = _mismatch(crossed, operators.dots(x, np.roll(spread, 1, axis=1)))
-    yield Finding("symmetry of the prior covariance", error, _PRODUCT_TOLERANCE)
-    energy = operators.dots(x, spread)
-    yield Finding("positivity of the prior covariance", _mismatch(energy, np.abs(energy)), 0.0)
+    skew, negative = prior_errors(operators, psi.prior_values, seed)
+    yield Finding("symmetry of the prior covariance", skew, _PRODUCT_TOLERANCE)
+    yield Finding("positivity of the prior covariance", negative, 0.0)
+    if has_own_prior(psi.problem) and not negative:
+        error = sample_error(operators, psi.prior_values, seed)
+        yield Finding("samples of the prior", error, SAMPLE_TOLERANCE)
 
 
 def _derivatives(psi: Psi, box: Box, seed: int) -> Iterator[Finding]:

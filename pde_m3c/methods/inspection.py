@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.petsc_shell import shell_matrix
+from pde_m3c.linalg.projection import projected
 from pde_m3c.linalg.whitening import DenseFactor
 from pde_m3c.methods.evaluation.exact import exact_fit
 from pde_m3c.methods.evaluation.marginal import Marginal
@@ -38,13 +39,18 @@ def majorant(problem: Problem, anchor: Theta) -> Callable[[Theta], float]:
     """θ ↦ G(θ | anchor) with exact traces. It lies above `objective` and touches it at `anchor`."""
     operators = Operators(problem)
     first = Psi(operators, problem.vector(anchor))
-    factor = DenseFactor(first.dense_matrix())
+    factor = projected(DenseFactor(first.dense_matrix()), problem.trend)
     inverse = factor.solve(np.eye(first.size))
 
     def value(theta: Theta) -> float:
         psi = Psi(operators, problem.vector(theta))
         matrix = psi.dense_matrix()
-        tangent = factor.logdet + float(np.sum(inverse * matrix)) - psi.size
-        return tangent / 2 + exact_fit(psi.theta, psi, DenseFactor(matrix)).value
+        tangent = (
+            factor.logdet + float(np.sum(inverse * matrix)) - psi.size + len(problem.covariates)
+        )
+        return (
+            tangent / 2
+            + exact_fit(psi.theta, psi, projected(DenseFactor(matrix), problem.trend)).value
+        )
 
     return value

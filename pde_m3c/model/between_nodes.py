@@ -13,8 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from pde_m3c.linalg.arrays import Array, Indices
+from pde_m3c.model.kernel import Offsets
 
-type Kernel = Callable[[Array], Array]
+type Kernel = Callable[[Offsets], Array]
 
 # A cell with more distinct points is cut into parts, which keeps the work linear in the data.
 _LARGEST_BLOCK = 64
@@ -36,14 +37,14 @@ class Sites:
     weights: Array
 
 
-class Remainder:
-    """The covariance of r, for a kernel that maps offsets of shape (…, dimension) to numbers."""
+class CellBlocks:
+    """The covariance of r, for any kernel."""
 
     def __init__(self, sites: Sites) -> None:
         self._sites = sites
         # Repeated sensors see the same r.
         _, first, repeats = np.unique(sites.points, True, True, axis=0)
-        size = len(sites.points)
+        self.size = size = len(sites.points)
         self._copies = sparse.csr_array(
             (np.ones(size), (np.arange(size), first[repeats.ravel()])), shape=(size, size)
         )
@@ -68,7 +69,11 @@ class Remainder:
             places = np.concatenate([sites.points[batch], sites.nodes[batch[:, 0]]], axis=1)
             own = np.broadcast_to(np.eye(width), (count, width, width))
             difference = np.concatenate([own, -sites.weights[batch]], axis=2)
-            yield difference @ kernel(places[:, :, None] - places[:, None]) @ difference.mT
+            yield (
+                difference
+                @ kernel([x[:, :, None] - x[:, None] for x in np.moveaxis(places, 2, 0)])
+                @ difference.mT
+            )
 
     def _assembled(self, blocks: Iterator[Array]) -> Any:
         rows = [np.repeat(batch, batch.shape[1], axis=1) for batch in self._batches]

@@ -143,7 +143,9 @@ def _entries(problem: Problem, name: str, parameter: Parameter, scale: Array) ->
         return [np.zeros(1), scale, start, lower, upper]
     if np.any(start <= 0):
         raise InputError(f"{name} must start above zero, not at {start.min():g}")
-    upper = np.where(np.isinf(upper), start * _WIDEST, upper)
+    upper = np.where(
+        np.isinf(upper), np.minimum(start * _WIDEST, problem.roles[name].ceiling), upper
+    )
     # The floor stands in for a lower bound, and moves a start; the user's own bound holds.
     floor = problem.roles[name].floor
     least = np.where((floor > 0) & (floor < upper), floor, start / _WIDEST)

@@ -148,3 +148,16 @@ def as_forward_model(forward: Any) -> ForwardModel:
     if matrix.ndim != 2:
         raise InputError(f"the forward matrix must have two axes, but has shape {matrix.shape}")
     return _Matrix(matrix)
+
+
+def shaped(block: Any, shape: tuple[int, ...], what: str) -> Array:
+    """A copy of what a user's method returned, if it is real and has that `shape`."""
+    block = np.asarray(block)
+    if block.dtype.kind not in "biuf":
+        kind = "complex" if block.dtype.kind == "c" else "not numeric"
+        raise InputError(f"the result of {what} is {kind}")
+    # An axis of length one may be left out.
+    bare = block.ndim < len(shape) and block.squeeze().shape == tuple(n for n in shape if n != 1)
+    if block.shape != shape and not bare:
+        raise InputError(f"{what} returned shape {block.shape}, but {shape} is needed")
+    return block.astype(float).reshape(shape)

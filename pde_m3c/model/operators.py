@@ -1,16 +1,18 @@
 """The one place where products with A, Aᵀ and Q are made, checked and counted."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from pde_m3c.errors import InputError, SolveError
+from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.launch import join
 from pde_m3c.linalg.memory import block_width
 from pde_m3c.linalg.team import Team, sum_over
-from pde_m3c.model.parameter import Values, neighbours
+from pde_m3c.model.forward import shaped
+from pde_m3c.model.parameter import Parameter, Values, neighbours
+from pde_m3c.model.prior import Prior
 from pde_m3c.model.problem import Problem
 
 _KINDS = ("forward", "adjoint", "prior")
@@ -85,7 +87,13 @@ class Operators:
         if self._table is not None:
             return _finite(self._table @ x)
         shape = (len(self.problem.data), x.shape[1])
-        return _finite(_shaped(self.problem.forward.apply(x.copy("K"), **values), shape, "apply"))
+        return _finite(
+            shaped(
+                self.problem.forward.apply(x.copy("K"), **values),
+                shape,
+                "the forward model's apply",
+            )
+        )
 
     def adjoint(self, y: Array, values: Values) -> Array:
         """Aᵀ y."""
@@ -93,7 +101,11 @@ class Operators:
         if self._table is not None:
             return self._table.T @ y
         shape = (len(self.problem.space.numbers), y.shape[1])
-        return _shaped(self.problem.forward.adjoint(y.copy("K"), **values), shape, "adjoint")
+        return shaped(
+            self.problem.forward.adjoint(y.copy("K"), **values),
+            shape,
+            "the forward model's adjoint",
+        )
 
     def offset(self, values: Values) -> Array:
         """The data that x = 0 gives, as a column."""
@@ -103,29 +115,40 @@ class Operators:
         if offset is None:
             return np.zeros(shape)
         self._counts["forward"] += 1
-        return _finite(_shaped(offset, shape, "offset"))
+        return _finite(shaped(offset, shape, "the forward model's offset"))
 
-    def covariance(self, x: Array, values: Values) -> Array:
-        """Q x."""
+    def covariance(self, x: Array, values: Values, term: Prior | None = None) -> Array:
+        """Q x, or the same for one of the prior's terms with its own `values`."""
         self._counts["prior"] += x.shape[1]
-        return values["std"] ** 2 * self.problem.prior.correlate(x, values)
+        image = (term or self.problem.prior).correlate(x.copy("K"), values)
+        return values["std"] ** 2 * shaped(image, x.shape, "the prior's correlate")
 
     def linearized_covariance(
         self, x: Array, values: Values, product: bool = False
     ) -> tuple[Array | None, dict[str, Array]]:
         """Q x, if asked for or free; and (∂Q/∂θ) x of shape (size, rows, k), by parameter."""
-        prior, std = self.problem.prior, values["std"]
-        derivatives = {name: std**2 * item for name, item in prior.derivatives(x, values).items()}
-        self._counts["prior"] += x.shape[1] * sum(map(len, derivatives.values()))
-        spread = self.covariance(x, values) if product or "std" in prior.parameters else None
-        if spread is not None and "std" in prior.parameters:
-            derivatives["std"] = 2 / std * spread[None]
-        return spread, derivatives
+        problem, std = self.problem, values["std"]
+        known, slopes = problem.prior.derivatives(x.copy("K"), values), {}
+        wanted = problem.covariance_parameters
+        spread = self.covariance(x, values) if product or "std" in wanted else None
+        for name, parameter in wanted.items():
+            if name in known:
+                self._counts["prior"] += x.shape[1] * parameter.size
+                shape, what = (parameter.size, *x.shape), f"the prior's derivative for {name}"
+                slopes[name] = std**2 * shaped(known[name], shape, what)
+            elif name == "std" and spread is not None:
+                slopes[name] = 2 / std * spread[None]
+            else:
+                slopes[name] = self._differences(
+                    parameter, name, values, partial(self.covariance, x)
+                )
+        return spread, slopes
 
     def prior_sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         """Columns drawn from N(0, Q)."""
         self._counts["prior"] += len(generators)
-        return values["std"] * self.problem.prior.sample(generators, values)
+        draws, rows = self.problem.prior.sample(generators, values), len(self.problem.space.numbers)
+        return values["std"] * shaped(draws, (rows, len(generators)), "the prior's sample")
 
     def dots(self, left: Array, right: Array) -> Array:
         """Column by column inner products of blocks of unknowns."""
@@ -155,27 +178,23 @@ class Operators:
         for name, parameter in self.problem.forward.parameters.items():
             shape = (parameter.size, y.shape[1])
             if name in known:
-                gradients[name] = _finite(_shaped(known[name], shape, f"gradient for {name}"))
+                gradients[name] = _finite(
+                    shaped(known[name], shape, f"the forward model's gradient for {name}")
+                )
                 continue
-            gradients[name] = np.empty(shape)
-            for entry in range(parameter.size):
-                step = self.difference_step(1e-5, order=2)
-                low, high = neighbours(parameter, values[name], entry, step)
-                change = data({**values, name: high}) - data({**values, name: low})
-                gradients[name][entry] = (y * change).sum(axis=0) / np.sum(high - low)
+            gradients[name] = np.sum(y * self._differences(parameter, name, values, data), axis=1)
         return gradients
 
-
-def _shaped(block: Any, shape: tuple[int, int], method: str) -> Array:
-    block = np.asarray(block)
-    if block.dtype.kind not in "biuf":
-        kind = "complex" if block.dtype.kind == "c" else "not numeric"
-        raise InputError(f"the result of the forward model's {method} is {kind}")
-    if block.shape != shape and not (1 in shape and block.shape == (max(shape),)):
-        raise InputError(
-            f"the forward model's {method} returned shape {block.shape}, but {shape} is needed"
-        )
-    return block.astype(float).reshape(shape)
+    def _differences(
+        self, parameter: Parameter, name: str, values: Values, function: Callable[[Values], Array]
+    ) -> Array:
+        """Central differences of `function` in each entry of a parameter, along a first axis."""
+        slopes = []
+        for entry in range(parameter.size):
+            ends = neighbours(parameter, values[name], entry, self.difference_step(1e-5, order=2))
+            below, above = (function({**values, name: end}) for end in ends)
+            slopes.append((above - below) / np.sum(ends[1] - ends[0]))
+        return np.array(slopes)
 
 
 def _finite(block: Array) -> Array:

@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array, real_vector, whole_number
 from pde_m3c.model.parameter import Parameter, Value, Values, parameters_among, positive_setting
-from pde_m3c.model.roles import MEAN, STD, Kind, Role
+from pde_m3c.model.roles import MEAN, OTHER, STD, Role
 from pde_m3c.model.space import Space
 
 
@@ -27,23 +28,29 @@ class CoarseModel:
 
 
 class Prior(ABC):
-    """A prior supplies its correlation C; the mean and the std are handled here.
+    """x ~ N(mean, std² C). Define `correlate` and `sample`, which give C.
 
-    Methods take `values`, which has every setting by name, fixed or estimated. Blocks hold this
-    rank's rows.
+    Both take `values`, which has every setting by name, fixed or estimated. Blocks have one vector
+    in each column, and on a split mesh this rank's rows. C need not have a unit diagonal.
 
     Args:
-        space: Where the unknowns live.
-        mean: A number, a `Parameter` for an unknown constant, or one number per row of the space.
-        settings: `std`, and whatever C depends on, all positive.
+        unknowns: Their number, or a `Grid`, or the `space` of a forward model.
+        mean: A number, a `Parameter` for an unknown constant, or one number for each unknown.
+        std: A number or a `Parameter`.
+        settings: Whatever C depends on. A `Parameter` among them, or among the attributes, is
+            estimated as `prior.<name>`. It needs a start, and a lower bound to stay positive.
     """
 
     # Whether C differs from that of the first release, whose checkpoints then restart.
     _revised = False
+    # Whether it is one of the package's own, which a run need not test.
+    _tested = False
 
-    def __init__(self, space: Space, mean: Any, std: Any, **settings: Parameter | Value) -> None:
-        self.space = space
-        self.settings: dict[str, Parameter | Value] = {
+    def __init__(self, unknowns: Any, mean: Any = 0.0, std: Any = 1.0, **settings: Any) -> None:
+        if not isinstance(unknowns, Space):
+            unknowns = Space(whole_number(unknowns, "the number of unknowns", 0))
+        self.space: Space = unknowns
+        self.settings: dict[str, Any] = {
             "std": positive_setting(std, "prior.std"),
             **settings,
             "mean": self._checked_mean(mean),
@@ -55,60 +62,72 @@ class Prior(ABC):
                 raise InputError("an estimated prior.mean is one constant, not a vector")
             return mean
         array = real_array(mean, "prior.mean")
-        if array.size == 1:
-            return float(array.item())
-        if array.size != len(self.space.numbers):
+        return float(array.item()) if array.size == 1 else self._per_row(array, "prior.mean")
+
+    def _per_row(self, array: Array, name: str) -> Array:
+        if self.space.size and array.size != len(self.space.numbers):
             raise InputError(
-                f"prior.mean has shape {array.shape}, but the unknowns have shape "
+                f"{name} has shape {array.shape}, but the unknowns have shape "
                 f"{self.space.numbers.shape}"
             )
-        return real_vector(array, "prior.mean")
-
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        """The parameters to estimate, by name."""
-        return parameters_among(self.settings)
-
-    @property
-    def covariance_parameters(self) -> dict[str, Parameter]:
-        """Those of them that Q depends on."""
-        roles = self.roles()
-        return {name: p for name, p in self.parameters.items() if roles[name].kind != Kind.MEAN}
-
-    def roles(self) -> dict[str, Role]:
-        """What each setting is."""
-        return {"std": STD, "mean": MEAN}
+        return real_vector(array, name)
 
     @abstractmethod
     def correlate(self, x: Array, values: Values) -> Array:
-        """C x."""
+        """C x, for x of shape (n, k)."""
 
     @abstractmethod
     def sample(self, generators: list[np.random.Generator], values: Values) -> Array:
-        """One column drawn from N(0, C) for each generator."""
+        """One column drawn from N(0, C) for each generator, shape (n, k)."""
 
     def derivatives(self, x: Array, values: Values) -> dict[str, Array]:
-        """(∂C/∂θ) x of shape (size, rows, k) for each estimated setting of C, by name."""
+        """(∂C/∂θ) x by parameter, of shape (size, n, k). Those left out get finite differences."""
         return {}
 
     def prepare(self, values: Values) -> None:  # noqa: B027 - overriding it is optional
         """Build what the products at `values` need. Called on all ranks at once, and often."""
 
-    def length_scales(self) -> tuple[Array, Array]:
-        """The finest spacing and the extent of the domain along each axis."""
-        raise InputError("this prior has no geometry to take a start from; give one")
-
-    def has_unit_variance(self) -> bool:
-        """Whether the diagonal of C is exactly one, at the values last prepared."""
-        return False
-
-    def coarse_model(self, rank: int) -> CoarseModel | None:
-        """A model of C with about `rank` columns that is cheap at any θ, if there is one."""
+    def variance(self, values: Values) -> Value | None:
+        """The diagonal of C, if it is known exactly. It can make the posterior std exact."""
         return None
 
     def warnings(self, values: Values) -> list[str]:
         """What the user should know about the prior at the estimate, in plain words."""
         return []
+
+    def coarse_model(self, rank: int) -> CoarseModel | None:
+        """A model of C with about `rank` columns that is cheap at any θ, if there is one."""
+        return None
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters to estimate, by name."""
+        public = {name: item for name, item in vars(self).items() if not name.startswith("_")}
+        return parameters_among(self.settings) | parameters_among(public)
+
+    def roles(self) -> dict[str, Role]:
+        """What each parameter is."""
+        return dict.fromkeys(self.parameters, OTHER) | {"std": STD, "mean": MEAN}
+
+    def mean_at(self, values: Values) -> Value:
+        """μ: one number, or this rank's rows."""
+        return values["mean"]
+
+    def terms(self) -> dict[str, "Prior"]:
+        """The independent fields that x is the sum of, by the prefix of their parameters."""
+        return {"": self}
+
+    def on(self, space: Space) -> Self:
+        """The same prior on `space`, whose rows it takes in the order that they have there."""
+        placed = copy(self)
+        placed.space = space
+        placed.settings = self.settings | {"mean": placed._checked_mean(self.settings["mean"])}
+        return placed
+
+
+def values_of(prefix: str, values: Values) -> dict[str, Any]:
+    """The `values` of one of a prior's `terms`, by its own names."""
+    return {k.removeprefix(prefix): value for k, value in values.items() if k.startswith(prefix)}
 
 
 class White(Prior):
@@ -118,15 +137,10 @@ class White(Prior):
         unknowns: Their number. It can be left out where the forward model knows it.
     """
 
-    def __init__(self, unknowns: int | Space = 0, *, std: Any, mean: Any = 0.0) -> None:
-        self._mean = mean if isinstance(mean, Parameter) else real_array(mean, "prior.mean")
-        if not isinstance(unknowns, Space):
-            unknowns = Space(whole_number(unknowns, "the number of unknowns", 0))
-        super().__init__(unknowns, mean if unknowns.size else 0.0, std)
+    _tested = True
 
-    def on(self, space: Space) -> "White":
-        """The same prior on `space`."""
-        return White(space, std=self.settings["std"], mean=self._mean)
+    def __init__(self, unknowns: int | Space = 0, *, std: Any, mean: Any = 0.0) -> None:
+        super().__init__(unknowns, mean, std)
 
     def correlate(self, x: Array, values: Values) -> Array:
         return x
@@ -134,5 +148,5 @@ class White(Prior):
     def sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         return self.space.white_noise(generators)
 
-    def has_unit_variance(self) -> bool:
-        return True
+    def variance(self, values: Values) -> float:
+        return 1.0

@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pde_m3c.errors import InputError
-from pde_m3c.linalg.arrays import Array, real_array, real_vector
+from pde_m3c.linalg.arrays import Array, Indices, real_array, real_vector
 from pde_m3c.linalg.team import from_root, on_all_ranks
-from pde_m3c.model.between_nodes import Remainder, Sites
 from pde_m3c.model.forward import as_forward_model
-from pde_m3c.model.kernel import MaternPrior
+from pde_m3c.model.missing import KeptRows, present_data
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter, Value, Values
 from pde_m3c.model.prior import Prior, White
+from pde_m3c.model.remainder import Remainder
 from pde_m3c.model.roles import MODEL, Kind, Role
 from pde_m3c.model.space import Space
+from pde_m3c.model.trend import covariate_columns, require_independent
 
 
 class Problem:
@@ -34,8 +35,13 @@ class Problem:
         between_nodes: For `point_matrix` or `fem.Points` under a Matérn prior. True: the data
             are values of a continuous field, and what interpolation misses is added to Ψ. False:
             they are A x itself. The default is False, with a warning if the choice matters.
+        covariates: Known columns by name, each with one value for each datum. The data hold each
+            times a coefficient, which has a flat prior and is integrated out.
+        missing: "skip" leaves out the data that are NaN or masked.
 
     Attributes:
+        data, kept: The data that are used, and which of those given they are.
+        covariates, trend: Their names, and their columns H.
         parameters: Every `Parameter`, by its full name. Their entries, in this order, are θ.
         roles: What each is.
         slices: Where each lies in θ.
@@ -52,6 +58,8 @@ class Problem:
         truth: ArrayLike | None = None,
         preconditioner: Callable[[Values], Any] | None = None,
         between_nodes: bool | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        missing: str = "refuse",
     ) -> None:
         if not isinstance(prior, Prior):
             raise InputError(
@@ -59,21 +67,29 @@ class Problem:
             )
         if not isinstance(noise, Noise):
             raise InputError(f"noise must be a Noise, not {type(noise).__name__}")
-        self.data = real_vector(data, "the data")
+        if not hasattr(prior, "settings"):
+            raise InputError(f"{type(prior).__name__} must call super().__init__(unknowns, std=…)")
+        self.data, self.kept = present_data(data, missing)
         self.forward = as_forward_model(forward)
         self.prior = self._placed(prior)
         self.space = self.prior.space
-        self.noise = noise.of(self.data)
+        self.noise = noise.of(self.data, self.kept)
         self.preconditioner = preconditioner
         self.truth = None if truth is None else real_vector(truth, "the truth")
         self._check_sizes()
+        if not self.kept.all():
+            self.forward = KeptRows(self.forward, self.kept)
+        self.trend = covariate_columns({} if covariates is None else covariates, self.kept)
+        self.covariates = list(covariates or {})
+        if self.covariates:
+            require_independent(self.covariates, self.trend / np.sqrt(self.noise.stated)[:, None])
         self.between_nodes = between_nodes
         if between_nodes and self.remainder is None:
             raise InputError(
                 "between_nodes needs a Matérn prior, and as the forward model fem.Points or the "
                 "matrix just as point_matrix gives it"
             )
-        self.notes = self.noise.warnings()
+        self.notes = self.noise.warnings(self.data_numbers)
         self._parts: dict[str, Any] = {
             "noise": self.noise,
             "prior": self.prior,
@@ -98,19 +114,41 @@ class Problem:
             self.size += parameter.size
 
     @cached_property
+    def covariance_parameters(self) -> dict[str, Parameter]:
+        """The prior's parameters that Q depends on, by its own names."""
+        items = self.prior.parameters.items()
+        return {name: item for name, item in items if self.roles[f"prior.{name}"].kind != Kind.MEAN}
+
+    @cached_property
     def remainder(self) -> Remainder | None:
         """What the field does between its nodes, if the data are points and the prior can say."""
-        sites = self.forward._sites
-        known = isinstance(sites, Sites) and isinstance(self.prior, MaternPrior)
-        return Remainder(sites) if sites and known else None
+        exists = Remainder.exists(self.prior, self.forward)
+        return Remainder(self.prior, self.forward) if exists else None
+
+    @property
+    def data_numbers(self) -> Indices:
+        """Where each datum stands among those that were given, from 1."""
+        return np.flatnonzero(self.kept) + 1
+
+    def as_given(self, values: Array) -> Array:
+        """One value for each datum, with NaN for those that were skipped."""
+        whole = np.full(len(self.kept), np.nan)
+        whole[self.kept] = values
+        return whole
 
     def _placed(self, prior: Prior) -> Prior:
-        """A white prior takes its geometry, and its size if it has none, from the model."""
-        if not isinstance(prior, White) or type(prior.space) is not Space:
+        """A prior with no mesh or grid takes the model's, and its size if it has none."""
+        other, size = self.forward.space, prior.space.size
+        if not prior.space.portable:
             return prior
-        if self.forward.space is not None and prior.space.size in (0, self.forward.space.size):
-            return prior.on(self.forward.space)
-        if prior.space.size:
+        if other is not None and size in (0, other.size):
+            is_white = all(isinstance(term, White) for term in prior.terms().values())
+            if other.comm is not None and other.comm.size > 1 and not is_white:
+                raise InputError(
+                    "this prior cannot act on a mesh that is split; use one rank per mesh"
+                )
+            return prior.on(other)
+        if size:
             return prior
         if self.forward.shape is None:
             raise InputError("give White the number of unknowns, or the forward model a shape")
@@ -118,9 +156,9 @@ class Problem:
 
     def _check_sizes(self) -> None:
         shape, other = self.forward.shape, self.forward.space
-        if shape is not None and shape[0] != len(self.data):
+        if shape is not None and shape[0] != len(self.kept):
             raise InputError(
-                f"the forward model has shape {shape}, but the data have shape {self.data.shape}"
+                f"the forward model has shape {shape}, but the data have shape {self.kept.shape}"
             )
         if shape is not None and shape[1] != self.space.size:
             raise InputError(
@@ -139,7 +177,7 @@ class Problem:
 
     def agree(self) -> None:
         """Give every rank the root's data and noise, which may differ by rounding. Collective."""
-        data, noise = from_root((self.data, self.noise))
+        data, noise, self.trend = from_root((self.data, self.noise, self.trend))
         same = (
             data.shape == self.data.shape
             and np.abs(data - self.data).max() <= 1e-6 * np.abs(data).max()

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from pde_m3c.errors import SolveError
-from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.memory import require_memory
-from pde_m3c.linalg.whitening import Product
-from pde_m3c.model.between_nodes import Kernel
-from pde_m3c.model.kernel import MaternPrior
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.prior import White
+from pde_m3c.model.remainder import RemainderCovariance
 from pde_m3c.model.roles import Kind
 
 
@@ -56,36 +54,13 @@ class Psi:
     def signal(self, y: Array) -> Array:
         """A Q Aᵀ y, with what the field adds between its nodes."""
         image = self.columns(lambda part: self.forward(self.spread(y[:, part])), y.shape[1])
-        return image + self._remainder(y) if self.problem.between_nodes else image
-
-    def field_kernel(self, theta: Array | None = None) -> Kernel:
-        """The covariance of a Matérn prior's field by the offset, here or at another θ."""
-        assert isinstance(self.problem.prior, MaternPrior)
-        values = self.problem.values("prior", self.theta if theta is None else theta)
-        kernel = self.problem.prior.kernel(values)
-        return lambda offsets: values["std"] ** 2 * kernel(offsets)
+        return image + self.remainder(y) if self.problem.between_nodes else image
 
     @cached_property
-    def _remainder(self) -> Product:
+    def remainder(self) -> RemainderCovariance:
+        """What the field adds between its nodes, for a problem that has point data."""
         assert self.problem.remainder is not None
-        return self.problem.remainder.product(self.field_kernel())
-
-    @cached_property
-    def _remainder_slopes(self) -> dict[int, Product]:
-        """Its derivatives, by the entry of θ. The kernel is cheap, so they are its differences."""
-        problem = self.problem
-        if not problem.between_nodes:
-            return {}
-
-        def slope(entry: int) -> Product:
-            assert problem.remainder is not None
-            step = 1e-4 * self.theta * (np.arange(problem.size) == entry)
-            above, below = (self.field_kernel(self.theta + s) for s in (step, -step))
-            return problem.remainder.product(lambda d: (above(d) - below(d)) / (2 * step[entry]))
-
-        return {
-            j: slope(j) for j in np.flatnonzero(problem.entries(Kind.STD, Kind.LENGTH)).tolist()
-        }
+        return RemainderCovariance(self.problem.remainder, self.prior_values)
 
     def __call__(self, y: Array) -> Array:
         """Ψ y."""
@@ -94,7 +69,10 @@ class Psi:
     @cached_property
     def mean(self) -> Array:
         """This rank's rows of μ, as a column."""
-        return np.zeros((len(self.problem.space.numbers), 1)) + np.c_[self.prior_values["mean"]]
+        return (
+            np.zeros((len(self.problem.space.numbers), 1))
+            + np.c_[self.problem.prior.mean_at(self.prior_values)]
+        )
 
     @cached_property
     def _has_mean(self) -> bool:
@@ -142,10 +120,7 @@ class Psi:
         def work(part: slice) -> Array:
             return self._contract(left[:, part], None if right is None else right[:, part])
 
-        result = self.columns(work, left.shape[1])
-        for entry, slope in self._remainder_slopes.items():
-            result[entry] += column_dots(left, slope(left if right is None else right))
-        return result
+        return self.columns(work, left.shape[1])
 
     def _add(self, result: Array, part: str, rows: Mapping[str, Array]) -> None:
         """Add what a part gives for each of its parameters to their rows of `result`."""
@@ -157,7 +132,10 @@ class Psi:
         sides = [left] if right is None else [left, right]
         result = np.zeros((self.problem.size, left.shape[1]))
         self._add(result, "noise", self.noise.contract(left, sides[-1]))
-        if not (self.forward_values or self.problem.prior.covariance_parameters):
+        if self.problem.between_nodes:
+            slopes = self.remainder.tangents(sides[-1])
+            self._add(result, "prior", {k: np.sum(left * xs, axis=1) for k, xs in slopes.items()})
+        if not (self.forward_values or self.problem.covariance_parameters):
             return result
         pulled = [operators.adjoint(side, self.forward_values) for side in sides]
         spread, images = operators.linearized_covariance(
@@ -206,17 +184,16 @@ class Psi:
         def work(part: slice) -> Array:
             result = np.zeros((self.problem.size, self.size, part.stop - part.start))
             self._add(result, "noise", self.noise.tangents(y[:, part]))
-            if self.problem.prior.covariance_parameters:
+            if self.problem.between_nodes:
+                self._add(result, "prior", self.remainder.tangents(y[:, part]))
+            if self.problem.covariance_parameters:
                 pulled = self.operators.adjoint(y[:, part], self.forward_values)
                 _, images = self.operators.linearized_covariance(pulled, self.prior_values)
                 seen = {name: np.array([*map(self.forward, xs)]) for name, xs in images.items()}
                 self._add(result, "prior", seen)
             return result.T
 
-        result = np.concatenate(self.share(work, y.shape[1]))
-        for entry, slope in self._remainder_slopes.items():
-            result[..., entry] += slope(y).T
-        return result
+        return np.concatenate(self.share(work, y.shape[1]))
 
     def mean_tangents(self) -> Array:
         """∂(Aμ)/∂θ, shape (m, p), with zeros for the parameters of A."""

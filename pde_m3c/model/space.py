@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pde_m3c.linalg.arrays import Array, Indices
+from pde_m3c.errors import InputError
+from pde_m3c.linalg.arrays import Array, Indices, real_array, real_points
 from pde_m3c.linalg.team import sum_over
 
 
@@ -34,6 +35,7 @@ class Space:
 
     Attributes:
         comm: The ranks that share the unknowns, or None.
+        portable: Whether a prior on it may be moved to any space of the same size.
         numbers: For each row that this rank holds, its place in the user's own order.
     """
 
@@ -47,6 +49,20 @@ class Space:
     def coordinates(self) -> Array:
         """The positions of this rank's rows, shape (rows, dimension)."""
         return self.numbers[:, None].astype(float)
+
+    @property
+    def portable(self) -> bool:
+        return type(self) in (Space, Cloud)
+
+    def holds(self, other: "Space") -> bool:
+        """Whether `other` has the same unknowns. Without geometry, only their number counts."""
+        if type(other) is Space or type(self) is Space:
+            return other.size in (0, len(self.numbers))
+        mine, theirs = self.coordinates, other.coordinates
+        same = self.size == other.size and mine.shape == theirs.shape
+        return same and np.abs(mine - theirs).max(initial=0) <= 1e-6 * np.ptp(mine, axis=0).max(
+            initial=0
+        )
 
     def layout(self) -> Layout:
         """The whole geometry. Collective."""
@@ -65,3 +81,23 @@ class Space:
     def white_noise(self, generators: list[np.random.Generator]) -> Array:
         """This rank's rows of one standard normal column for each generator."""
         return np.stack([g.standard_normal(self.size)[self.numbers] for g in generators], axis=1)
+
+
+class Cloud(Space):
+    """Unknowns at `coordinates` of shape (n, dimension) or (n,), with nothing between them."""
+
+    def __init__(self, coordinates: Any) -> None:
+        self._points = positions(coordinates, "the coordinates")
+        super().__init__(len(self._points))
+
+    @property
+    def coordinates(self) -> Array:
+        return self._points
+
+
+def positions(values: Any, name: str) -> Array:
+    """Points with one to three coordinates."""
+    array = real_array(values, name)
+    if array.ndim not in (1, 2) or (array.ndim == 2 and not 1 <= array.shape[1] <= 3):
+        raise InputError(f"{name} must have shape (count, 1 to 3), not {array.shape}")
+    return real_points(array, array.shape[1] if array.ndim == 2 else 1, name)

@@ -10,6 +10,7 @@ from pde_m3c.model.parameter import Parameter, Value, Values
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
 from pde_m3c.model.roles import Kind
+from pde_m3c.model.trend import COLLINEAR, detrended
 
 # The share of the data's spread that is first put down to noise.
 _NOISE_SHARE = 0.05
@@ -41,6 +42,10 @@ class Starts:
         for name, role in problem.roles.items():
             if role.automatic is not None:
                 self._settle(name, *role.automatic)
+                if role.unit:
+                    self.scales[name] = np.array([role.unit])
+            elif name in self._missing and role.kind == Kind.SHAPE:
+                raise InputError(f"{name} needs a start: the data's scale says nothing about it")
         for name in problem.names(Kind.MEAN):
             self._mean(name)
         if self._missing.intersection(problem.names(Kind.VARIANCE, Kind.STD)):
@@ -76,7 +81,13 @@ class Starts:
         psi = Psi(self._operators, theta)
         misfit, response = psi.misfit[:, 0], psi.constant_response[:, 0]
         weights = self._weights(misfit)
-        if not (energy := weights @ response**2):
+        whole = weights @ response**2
+        misfit, response = detrended(np.c_[misfit, response], psi.problem.trend, weights).T
+        if (energy := weights @ response**2) < COLLINEAR**2 * whole:
+            raise InputError(
+                f"{name} is collinear with the covariates, which hold a constant already; fix it"
+            )
+        if not energy:
             raise InputError(f"{name} cannot be estimated: a constant leaves the data unchanged")
         best = weights @ (response * misfit) / energy
         scale = np.sqrt(weights @ misfit**2 / energy) or 1.0
@@ -85,10 +96,12 @@ class Starts:
 
     def _variances(self) -> None:
         psi = Psi(self._operators, self._theta())
-        misfit, noise = psi.misfit[:, 0], self._noise
-        fitted = np.abs(misfit) <= 1e-13 * np.abs(psi.problem.data)
+        noise, trend = self._noise, psi.problem.trend
+        misfit = detrended(psi.misfit, trend, self._weights(psi.misfit[:, 0]))[:, 0]
+        fitted = np.abs(misfit) <= (1e-11 if trend.size else 1e-13) * np.abs(psi.problem.data)
         if np.all(fitted | noise.switched_off):
-            raise InputError("the prior mean alone fits the data exactly, so they have no scale")
+            cause = "with the covariates" if trend.size else "alone"
+            raise InputError(f"the prior mean {cause} fits the data exactly, so they have no scale")
         squares = np.where(fitted, 0, misfit**2) / self._stated
         # The median, since stated noise levels may span many decades.
         level = noise.by_group(lambda x: np.median(x[x > 0]) if x.any() else 0, squares)
@@ -98,11 +111,14 @@ class Starts:
             level, most = level[0], most[0]
         for name in psi.problem.names(Kind.VARIANCE):
             self._settle(name, _NOISE_SHARE * level, 1e-15 * level, 100 * most)
-        for name in sorted(self._missing.intersection(psi.problem.names(Kind.STD))):
-            weights = self._weights(misfit)
-            probes = np.sqrt(weights)[:, None] * rademacher(psi.size, 0, Stream.CHECK, range(4))
-            gain = column_dots(probes, psi.signal(probes)).mean()
+        stds, weights = psi.problem.names(Kind.STD), self._weights(misfit)
+        probes = np.sqrt(weights)[:, None] * rademacher(psi.size, 0, Stream.CHECK, range(4))
+        for name in [name for name in stds if name in self._missing]:
+            # Each term of the prior starts with an equal share of the data.
+            theta = np.where(psi.problem.mask(stds), 0, psi.theta)
+            theta[psi.problem.slices[name]] = 1
+            gain = column_dots(probes, Psi(self._operators, theta).signal(probes)).mean()
             if not gain > 0:
                 raise InputError("the forward model gives no signal, or its adjoint is wrong")
-            std = np.sqrt(weights @ misfit**2 / gain)
+            std = np.sqrt(weights @ misfit**2 / gain / len(stds))
             self._settle(name, std, 1e-6 * std, 1e6 * std)

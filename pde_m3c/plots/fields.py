@@ -26,7 +26,8 @@ def draw_field(axes: Any, panel: Panel, layout: Layout, limits: tuple[float, flo
         order = np.argsort(points[:, 0])
         axes.plot(points[order, 0], panel.values[order])
         axes.update_datalim([(points[0, 0], limit) for limit in limits])
-        name = "x" if layout.shape or layout.cells is not None else "number of the unknown"
+        counted = not layout.shape and np.array_equal(points[:, 0], np.arange(len(points)))
+        name = "number of the unknown" if counted else "x"
         axes.set(title=title, xlabel=name, ylabel=panel.quantity)
         return
     colours = "magma" if panel.quantity == "std" else "gray" if layout.image else "viridis"
@@ -43,14 +44,15 @@ def draw_field(axes: Any, panel: Panel, layout: Layout, limits: tuple[float, flo
         height = (points[:, 2].min() + points[:, 2].max()) / 2
         image = axes.pcolormesh(*_slice(points, panel.values, height), shading="nearest", **style)
         title += f" at z = {height:.4g}"
+    elif (cells := layout.cells) is None:
+        image = axes.scatter(*points.T, np.clip(2e4 / len(points), 2, 40), panel.values, **style)
     else:
-        cells = layout.cells
-        if cells is not None and cells.shape[1] == 4:
+        if cells.shape[1] == 4:
             cells = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
         image = axes.tripcolor(*points.T, panel.values, triangles=cells, shading="gouraud", **style)
     names = ("column", "row") if layout.image else ("x", "y")
     axes.set(title=title, xlabel=names[0], ylabel=names[1], aspect="equal")
-    axes.margins(0)
+    axes.margins(0 if layout.shape or layout.cells is not None else 0.03)
     axes.locator_params(nbins=5)
     if layout.image:
         axes.invert_yaxis()

@@ -1,4 +1,4 @@
-"""summary.png: fields on shared scales, the whitened residuals and the course of the search."""
+"""summary.png: fields on shared scales, the leave-one-out residuals and the search."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class Extras:
     columns: int = 3
 
 
-def draw_summary(path: Path, result: Result, layout: Layout, extras: Extras) -> None:
+def draw_summary(path: Path, result: Result, data: Array, layout: Layout, extras: Extras) -> None:
     """Draw the picture of a result whose posterior holds whole fields."""
     # matplotlib takes half a second to import, which only a rank that draws should pay.
     from matplotlib import rc_context
@@ -31,8 +31,10 @@ def draw_summary(path: Path, result: Result, layout: Layout, extras: Extras) -> 
 
     posterior = result.posterior
     panels = extras.panels or [Panel("Posterior mean", posterior.mean)]
+    panels = panels + [Panel(f"Part: {k}", x, k) for k, x in posterior.parts.items()]
     panels = [*panels, Panel("Posterior std", posterior.std, "std")]
-    plots = [lambda axes: _residuals(axes, posterior.residuals), *extras.plots]
+    predicted, std = posterior.leave_one_out()
+    plots = [lambda axes: _residuals(axes, (data - predicted) / std), *extras.plots]
     if result.history:
         plots.append(lambda axes: _search(axes, result))
     count = len(panels) + len(plots)
@@ -65,8 +67,9 @@ def _residuals(axes: Any, residuals: Array) -> None:
     axes.plot(residuals, ".", markersize=max(1, 6 - np.log10(len(residuals))), alpha=0.7)
     for level in (-2, 2):
         axes.axhline(level, color="gray", linestyle="--", linewidth=0.8)
-    title = f"Whitened residuals (rms {np.sqrt(np.mean(residuals**2)):.2f})"
-    axes.set(title=title, xlabel="number of the datum", ylabel="residual / noise std")
+    known = np.abs(residuals[np.isfinite(residuals)])
+    title = f"Leave-one-out residuals ({np.sum(known <= 2) / max(len(known), 1):.0%} within ±2)"
+    axes.set(title=title, xlabel="number of the datum", ylabel="residual / its std")
 
 
 def _search(axes: Any, result: Result) -> None:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
 
 from pde_m3c.errors import InputError
 from pde_m3c.grid.lattice import Grid
@@ -13,7 +15,8 @@ from pde_m3c.grid.warps import SuperResolution
 from pde_m3c.linalg.arrays import Array, real_array, whole_number
 from pde_m3c.model.forward import PlacedMatrix
 from pde_m3c.model.parameter import Parameter
-from pde_m3c.model.space import Space
+from pde_m3c.model.space import Cloud, Space
+from pde_m3c.problem_files.data import Data
 from pde_m3c.problem_files.sections import Section
 from pde_m3c.readers.arrays import read_matrix
 from pde_m3c.readers.tables import read_table
@@ -23,11 +26,15 @@ _WARP_LIMIT = 0.2
 
 @dataclass(frozen=True)
 class Domain:
-    """The `space` of the unknowns, if the file has one; for a mesh, its tags and its solver."""
+    """The `space` of the unknowns, if the file has one; for a mesh, its tags and its solver.
+
+    The `data` say which rows of a table of positions may be empty.
+    """
 
     space: Space | None
     tagged: Any = None
     solver: str = "auto"
+    data: Data | None = None
 
 
 def _positions(section: Section, domain: Domain, *prefixes: str) -> list[Array]:
@@ -35,25 +42,28 @@ def _positions(section: Section, domain: Domain, *prefixes: str) -> list[Array]:
     if domain.space is None:
         raise section.error("kind", "needs a [grid] or a [mesh]")
     table = read_table(section.path(), decimal=section.decimal())
-    dimension = (
-        len(domain.space.shape)
-        if isinstance(domain.space, Grid)
-        else domain.tagged.mesh.geometry.dim
+    dimension, gaps = (
+        domain.space.coordinates.shape[1],
+        domain.data.missing if domain.data else False,
     )
+
+    def column(name: str) -> Array:
+        values = table.numbers(name, gaps)
+        return domain.data.filled(values) if domain.data else values
+
     for name in (prefix + axis for prefix in prefixes for axis in "xyz"[dimension:]):
-        if table.has(name) and np.ptp(table.numbers(name)) > 0:
+        if table.has(name) and np.ptp(column(name)) > 0:
             raise InputError(
                 f"{table.path}: column {name!r} varies, but the domain has {dimension} axes"
             )
-    return [
-        np.column_stack([table.numbers(prefix + axis) for axis in "xyz"[:dimension]])
-        for prefix in prefixes
-    ]
+    return [np.column_stack([column(p + axis) for axis in "xyz"[:dimension]]) for p in prefixes]
 
 
 def rays(section: Section, domain: Domain) -> Any:
     """Straight rays between sources and receivers."""
     section.allow("kind", "file", "decimal")
+    if isinstance(domain.space, Cloud):
+        raise section.error("kind", "needs a [grid] or a [mesh], since a ray runs between unknowns")
     ends = _positions(section, domain, "source_", "receiver_")
     with section.blaming(f"file {section.path().name}"):
         if isinstance(domain.space, Grid):
@@ -74,9 +84,22 @@ def _sensors(section: Section, domain: Domain) -> Any:
     with section.blaming(f"file {section.path().name}"):
         if isinstance(domain.space, Grid):
             return point_matrix(domain.space, positions)
+        if isinstance(domain.space, Cloud):
+            return _at_unknowns(domain.space.coordinates, positions)
         from pde_m3c.fem import Points
 
         return Points(domain.space.dolfinx, positions)  # type: ignore[union-attr]
+
+
+def _at_unknowns(unknowns: Array, sensors: Array) -> Any:
+    """The matrix that picks the unknown at each sensor."""
+    distances, nearest = KDTree(unknowns).query(sensors)
+    for first in np.flatnonzero(distances > 1e-6 * np.ptp(unknowns, axis=0).max())[:1]:
+        raise InputError(
+            f"sensor {first + 1} at {sensors[first].tolist()} is none of the [unknowns]"
+        )
+    entries = np.ones(len(sensors)), (np.arange(len(sensors)), nearest)
+    return sparse.csr_array(entries, shape=(len(sensors), len(unknowns)))
 
 
 def matrix(section: Section, domain: Domain) -> Any:

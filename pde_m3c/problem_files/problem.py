@@ -1,6 +1,7 @@
 """A `Problem` from a TOML file."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,22 +9,22 @@ import numpy as np
 
 from pde_m3c.errors import InputError, InputWarning
 from pde_m3c.grid.lattice import Grid
-from pde_m3c.grid.matern import GridMatern
-from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.team import mesh_comm
 from pde_m3c.mesh_files import read_mesh
-from pde_m3c.model.noise import Noise
-from pde_m3c.model.prior import Prior, White
 from pde_m3c.model.problem import Problem
-from pde_m3c.model.space import Space
+from pde_m3c.model.remainder import Remainder
+from pde_m3c.model.space import Cloud, Space
 from pde_m3c.problem_files import forward_kinds
+from pde_m3c.problem_files.data import Data, read_covariates
 from pde_m3c.problem_files.forward_kinds import Domain
-from pde_m3c.problem_files.sections import Section
-from pde_m3c.readers.arrays import read_array, read_vector
+from pde_m3c.problem_files.noise import KEYS as NOISE_KEYS
+from pde_m3c.problem_files.noise import read_noise
+from pde_m3c.problem_files.priors import checked_kind, read_prior
+from pde_m3c.problem_files.sections import FILE_KEYS, Section
 from pde_m3c.readers.images import read_frames
 from pde_m3c.readers.tables import read_table
 
-_FILE_KEYS = ("file", "column", "variable", "decimal")
+_DOMAINS = ("grid", "mesh", "unknowns")
 
 
 def read_problem(file: Path, ranks_per_mesh: int = 1, linear_solver: str = "auto") -> Problem:
@@ -36,35 +37,41 @@ def read_problem(file: Path, ranks_per_mesh: int = 1, linear_solver: str = "auto
 
 
 def _read(file: Path, ranks_per_mesh: int, linear_solver: str) -> Problem:
-    top = Section.read(file).allow("data", "grid", "mesh", "forward", "prior", "noise")
-    data, forward, prior, noise = map(top.section, ("data", "forward", "prior", "noise"))
+    top = Section.read(file).allow("data", *_DOMAINS, "forward", "prior", "noise", "covariates")
+    source, forward, prior, noise = map(top.section, ("data", "forward", "prior", "noise"))
     # Before anything slow is built.
-    data.allow(*_FILE_KEYS)
-    prior.allow("kind", "nu", "mean", "std", "length")
-    noise.allow("variance", "std", "groups")
+    source.allow(*FILE_KEYS, "missing")
+    checked_kind(prior)
+    noise.allow(*NOISE_KEYS)
     if "kind" not in forward:
         forward.allow("kind", "file")
     kind = forward.choice("kind", [*forward_kinds.KINDS, "super-resolution"])
     model: Any
     if kind == "super-resolution":
-        if "grid" in top or "mesh" in top:
+        if any(name in top for name in _DOMAINS):
             raise forward.error("kind", "takes its grid from the frames; remove [grid] and [mesh]")
-        frames = read_frames(_frame_files(data.allow("file")))
-        values, model = frames.ravel(), forward_kinds.super_resolution(forward, frames)
+        frames = read_frames(_frame_files(source.allow("file", "missing")))
+        data, model = Data(source, frames.ravel()), forward_kinds.super_resolution(forward, frames)
         domain = Domain(model.space)
     else:
-        values = read_vector(data.path(), **data.selection())
-        domain = _domain(top, ranks_per_mesh, linear_solver)
-        model = forward_kinds.KINDS[kind](forward, domain)
-    if model.shape[0] != len(values):
+        data, domain = Data(source), _domain(top, ranks_per_mesh, linear_solver)
+        model = forward_kinds.KINDS[kind](forward, replace(domain, data=data))
+    if model.shape[0] != len(data.values):
         raise InputError(
             f"{file}: the forward model has shape {model.shape}, "
-            f"but the data have shape {values.shape}"
+            f"but the data have shape {data.values.shape}"
         )
-    distribution = _prior(prior, domain, domain.space or Space(model.shape[1]))
-    continuous = kind == "points" and not isinstance(distribution, White)
-    between_nodes = forward.get("between_nodes", bool, "true or false", continuous)
-    return Problem(values, model, distribution, _noise(noise, data), between_nodes=between_nodes)
+    distribution = read_prior(prior, domain, domain.space or Space(model.shape[1]))
+    continuous = Remainder.exists(distribution, model) if kind == "points" else False
+    options = {
+        "between_nodes": forward.get("between_nodes", bool, "true or false", continuous),
+        "covariates": read_covariates(top.section("covariates"), data)
+        if "covariates" in top
+        else None,
+    }
+    return Problem(
+        data.values, model, distribution, read_noise(noise, data), missing=data.policy, **options
+    )
 
 
 def _frame_files(data: Section) -> list[Path]:
@@ -76,8 +83,10 @@ def _frame_files(data: Section) -> list[Path]:
 
 
 def _domain(top: Section, ranks_per_mesh: int, linear_solver: str) -> Domain:
-    if "grid" in top and "mesh" in top:
-        raise top.error("grid", "and mesh are both given; keep one")
+    if len(given := [name for name in _DOMAINS if name in top]) > 1:
+        raise top.error(given[0], f"and {given[1]} are both given; keep one")
+    if "unknowns" in top:
+        return Domain(_unknowns(top.section("unknowns").allow("file", "decimal")))
     if "grid" in top:
         grid = top.section("grid").allow("shape", "spacing", "origin", "order")
         with grid.blaming():
@@ -96,72 +105,8 @@ def _domain(top: Section, ranks_per_mesh: int, linear_solver: str) -> Domain:
     return Domain(MeshSpace(lagrange_space(tagged.mesh, degree)), tagged, linear_solver)
 
 
-def _prior(section: Section, domain: Domain, space: Any) -> Prior:
-    kind = section.choice("kind", ("matern", "white"), "matern")
-    settings = {"std": section.setting("std"), "mean": _mean(section, space)}
-    with section.blaming():
-        if kind == "white":
-            section.allow("kind", "mean", "std")
-            return White(space, **settings)
-        settings |= {"nu": section.numbers("nu", 0.5), "length": section.setting("length")}
-        if isinstance(space, Grid):
-            return GridMatern(space, **settings)
-        if domain.tagged is None:
-            raise section.error("kind", 'is "matern", which needs a [grid] or a [mesh]')
-        from pde_m3c.fem import Matern
-
-        return Matern(space.dolfinx, solver=domain.solver, **settings)
-
-
-def _mean(section: Section, space: Space) -> Any:
-    if section.holds("mean", str) and not section.says_estimate("mean"):
-        path, values = section.path("mean"), read_array(section.path("mean"))
-    elif section.holds("mean", dict) and "file" in section.section("mean"):
-        source = section.section("mean").allow(*_FILE_KEYS)
-        path, values = source.path(), read_array(source.path(), **source.selection())
-    else:
-        return section.setting("mean", 0.0)
-    shape: tuple[int, ...] = (space.size,)
-    if isinstance(space, Grid):
-        # An image is stored row by row, which is y first.
-        shape = space.shape[::-1] if space.image else space.shape
-        if values.shape == shape:
-            return values.ravel(order="C" if space.image else space.order)
-    if values.size == 1:
-        return values.item()
-    if not values.size == max(values.shape) == space.size:
-        raise InputError(f"{path} has shape {values.shape}, but the unknowns have shape {shape}")
-    return values.ravel()[space.numbers]
-
-
-def _noise(section: Section, data: Section) -> Noise:
-    if section.says_estimate("std"):
-        raise section.error("std", 'holds known values; write variance = "estimate" instead')
-    groups, std = None, _stated_std(section, data)
-    if "groups" in section:
-        column = section.get("groups", str, "a column of the data's file")
-        groups = read_table(data.path(), decimal=data.decimal()).labels(column)
-    with section.blaming():
-        return Noise(section.setting("variance", None), std=std, groups=groups)
-
-
-def _stated_std(section: Section, data: Section) -> Array | float | None:
-    """A number, a column or variable of the data's file, or a part of another file."""
-    if section.holds("std", dict):
-        source = section.section("std").allow(*_FILE_KEYS)
-        path, selection = source.path(), source.selection()
-    elif section.holds("std", str):
-        path, name = data.path(), section.get("std", str, "a name")
-        key = "variable" if path.suffix.lower() in (".mat", ".npz") else "column"
-        selection = {key: name, "decimal": data.decimal()}
-    else:
-        return section.numbers("std", None)
-    values = read_vector(path, **selection)
-    if np.any(values <= 0):
-        first = int(np.argmax(values <= 0))
-        place = f"entry {first + 1}"
-        if selection.get("column"):
-            row = read_table(path, decimal=selection["decimal"]).lines[first]
-            place = f"row {row}, column {selection['column']!r}"
-        raise InputError(f"{path}, {place}: a noise std must be positive, not {values[first]:g}")
-    return values
+def _unknowns(section: Section) -> Cloud:
+    """Unknowns at the columns x and, if they are there, y and z."""
+    table = read_table(section.path(), decimal=section.decimal())
+    axes = "xyz"[: 3 if table.has("z") else 2 if table.has("y") else 1]
+    return Cloud(np.column_stack([table.numbers(axis) for axis in axes]))

@@ -16,6 +16,7 @@ from pde_m3c.model.parameter import Parameter
 from pde_m3c.readers.text import read_text
 
 ESTIMATE = "estimate"
+FILE_KEYS = ("file", "column", "variable", "decimal")
 _REQUIRED = object()
 _HYPERPRIORS: dict[str, Any] = {
     "gaussian": Gaussian,
@@ -94,6 +95,29 @@ class Section:
     def section(self, key: str) -> "Section":
         """A table inside this one."""
         return Section(self.file, self._dotted(key), self.get(key, dict, "a table"))
+
+    def source(self, key: str) -> "Section":
+        """A table that names a file, for which the file's name alone may stand."""
+        value = self.get(key, str | dict, "the name of a file, or a table with one")
+        return Section(
+            self.file, self._dotted(key), {"file": value} if isinstance(value, str) else value
+        )
+
+    def names(self, key: str) -> list[str]:
+        """The name of a column, or a list of them."""
+        value = self.get(key, str | list, expected := "a column of the data's file, or a list")
+        names = [value] if isinstance(value, str) else value
+        if not names or not all(isinstance(name, str) for name in names):
+            raise self.error(key, f"must be {expected}, not {value!r}")
+        return names
+
+    def lengths(self, key: str, default: Any = _REQUIRED) -> Any:
+        """A `setting`, or a table of them by their axes, such as { xy = "estimate", z = 2 }."""
+        if self.holds(key, dict):
+            table = self.section(key)
+            if table.keys() and set("".join(table.keys())) <= set("xyz"):
+                return {axes: table.setting(axes) for axes in table.keys()}  # noqa: SIM118
+        return self.setting(key, default)
 
     def choice(self, key: str, choices: Iterable[str], default: Any = _REQUIRED) -> Any:
         """One of a few words."""

@@ -21,7 +21,7 @@ from pde_m3c.readers.array_files import (
 )
 from pde_m3c.readers.images import IMAGE_SUFFIXES, read_image
 from pde_m3c.readers.matlab import load_mat
-from pde_m3c.readers.tables import read_table
+from pde_m3c.readers.tables import Gaps, read_table
 from pde_m3c.readers.text import first_bytes, read_text, reading
 
 _BY_START = {
@@ -66,9 +66,13 @@ def read_vector(
     variable: str | None = None,
     column: str | int | None = None,
     decimal: str | None = None,
+    gaps: Gaps = False,
 ) -> Array:
-    """Shape (n,), from an array of shape (n,), (n, 1) or (1, n), or a column of a table."""
-    values, name = _read(path, variable, column, decimal, _is_vector, one_column=True)
+    """Shape (n,), from an array of shape (n,), (n, 1) or (1, n), or a column of a table.
+
+    An entry that is missing is NaN, where `gaps` allows.
+    """
+    values, name = _read(path, variable, column, decimal, _is_vector, one_column=True, gaps=gaps)
     if math.prod(values.shape) > 1 and not _is_vector(values.shape):
         remedy = "" if _format(path) in _KINDS else "; choose one with `column`, counted from 1"
         raise InputError(f"{name} must be a vector, but has shape {values.shape}{remedy}")
@@ -96,6 +100,7 @@ def _read(
     decimal: str | None,
     suits: Callable[[Shape], bool],
     one_column: bool = False,
+    gaps: Gaps = False,
 ) -> tuple[Any, str]:
     """The checked values, and what to call them in a message."""
     name = str(path)
@@ -124,8 +129,8 @@ def _read(
         elif suffix in IMAGE_SUFFIXES:
             values = read_image(path)
         else:
-            values = _from_table(path, column, decimal, one_column)
-        return _checked(values, name), name
+            values = _from_table(path, column, decimal, one_column, gaps)
+        return _checked(values, name, gaps), name
 
 
 def _choose(
@@ -151,7 +156,7 @@ def _choose(
 
 
 def _from_table(
-    path: Path, column: str | int | None, decimal: str | None, one_column: bool
+    path: Path, column: str | int | None, decimal: str | None, one_column: bool, gaps: Gaps
 ) -> Array:
     # Octave's sparse triplets, or several variables, would pass for one dense matrix.
     if first_bytes(path).startswith((b"# Created by Octave", b"# name:")):
@@ -160,18 +165,18 @@ def _from_table(
             raise InputError(f"{path} is in Octave's text format; write it with save -v7")
     table = read_table(path, decimal=decimal)
     if column is not None:
-        return table.numbers(column)
+        return table.numbers(column, gaps)
     if one_column and table.width == 1:
-        return table.numbers(1)
+        return table.numbers(1, gaps)
     if one_column and table.names:
         names = ", ".join(map(repr, table.names))
         raise InputError(f"{path} has the columns {names}; choose one with `column`")
     if table.names and not table.names[0]:
         raise InputError(f"{path}: column 1 has no name and may be row numbers; remove or name it")
-    return np.column_stack([table.numbers(position + 1) for position in range(table.width)])
+    return np.column_stack([table.numbers(position + 1, gaps) for position in range(table.width)])
 
 
-def _checked(values: Any, name: str) -> Any:
+def _checked(values: Any, name: str, gaps: Gaps) -> Any:
     """`values` as finite float64, dense or CSR."""
     if values.dtype.kind == "c":
         raise InputError(f"{name} is complex; only real values are supported")
@@ -187,10 +192,11 @@ def _checked(values: Any, name: str) -> Any:
             return values
         entries = values.tocoo()
         faults = np.column_stack(entries.coords)[~np.isfinite(entries.data)]
-    elif np.isfinite(values).all():
-        return values
     else:
-        faults = np.argwhere(~np.isfinite(np.atleast_1d(values)))
+        allowed = np.reshape(gaps, values.shape) if np.size(gaps) == values.size else gaps is True
+        faults = np.argwhere(np.atleast_1d(~np.isfinite(values) & ~(np.isnan(values) & allowed)))
+        if not len(faults):
+            return values
     first = (faults[0] + 1).tolist()
     places = {1: f"row {first[0]}", 2: f"row {first[0]}, column {first[-1]}"}
     raise InputError(

@@ -40,6 +40,11 @@ def is_placeholder(field: str) -> bool:
     return any(pattern.fullmatch(field) for pattern in (_NOT_FINITE, _MISSING, SPREADSHEET_ERROR))
 
 
+def is_gap(field: str) -> bool:
+    """Whether `field` stands for no value. Infinity is a wrong one."""
+    return not field or (is_placeholder(field) and not re.search("inf|∞", field, re.IGNORECASE))
+
+
 def is_value(field: str) -> bool:
     """Whether `field` was meant as a number, even if it is a faulty one."""
     return bool(_STARTS_AS_NUMBER.match(field)) or is_placeholder(field)

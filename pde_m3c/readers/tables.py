@@ -14,8 +14,18 @@ from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.readers.table_layout import Layout, find_layout
-from pde_m3c.readers.table_numbers import OTHER_MARK, SET_DECIMAL, fault, parse, proven_marks
+from pde_m3c.readers.table_numbers import (
+    OTHER_MARK,
+    SET_DECIMAL,
+    fault,
+    is_gap,
+    parse,
+    proven_marks,
+)
 from pde_m3c.readers.text import is_unicode, read_text, reading
+
+# Which rows may lack a value: all, none, or those that are marked.
+type Gaps = bool | np.ndarray
 
 _PLAIN = re.compile(r"[-+.eE0-9]*")
 # Western languages have no such runs, so Windows-1252 would be the wrong code page.
@@ -51,19 +61,22 @@ class Table:
         rival = self._layout.rival
         return bool(_matches(name, self.names + (rival.fields if rival else [])))
 
-    def labels(self, name: str | int) -> list[str]:
-        """A column as text, none of it empty."""
+    def _optional(self, gaps: Gaps) -> np.ndarray:
+        return np.broadcast_to(gaps if np.size(gaps) in (1, len(self)) else False, len(self))
+
+    def labels(self, name: str | int, gaps: Gaps = False) -> list[str]:
+        """A column as text, none of it empty but where `gaps` allows."""
         column = self._find(name)
         fields = self._fields(column)
-        if "" in fields:
-            raise self._error(fields.index(""), column, "the label is missing")
+        for empty in np.flatnonzero(np.equal(fields, "") & ~self._optional(gaps)).tolist():
+            raise self._error(empty, column, "the label is missing")
         row = next((row for row, field in enumerate(fields) if _OTHER_SCRIPT.search(field)), None)
         if row is not None and not is_unicode(self.path):
             raise self._error(row, column, "the code page is unknown; save the file as UTF-8")
         return [unicodedata.normalize("NFC", field) for field in fields]
 
-    def numbers(self, name: str | int) -> Array:
-        """A column as finite numbers, shape (rows,)."""
+    def numbers(self, name: str | int, gaps: Gaps = False) -> Array:
+        """A column as finite numbers, shape (rows,); or NaN for no value, where `gaps` allows."""
         column = self._find(name)
         fields = self._fields(column)
         if self._decimal != "," and _PLAIN.fullmatch("".join(fields)):
@@ -73,10 +86,12 @@ class Table:
                 if np.isfinite(values).all() and (self._decimal or self._points_are_decimal):
                     return values
         mark = self._decimal or self._find_mark(column)
-        values = np.empty(len(fields))
+        values, optional = np.empty(len(fields)), self._optional(gaps)
         for row, field in enumerate(fields):
             value = parse(field, mark)
-            if value is None or not math.isfinite(value):
+            if value is None and optional[row] and is_gap(field):
+                value = np.nan
+            elif value is None or not math.isfinite(value):
                 raise self._error(row, column, fault(field, mark))
             values[row] = value
         return values

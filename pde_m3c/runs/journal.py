@@ -13,8 +13,8 @@ from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.search.driver import make_search
 from pde_m3c.methods.search.state import CONVERGED, State
 from pde_m3c.methods.settings import Settings
-from pde_m3c.model.adjoint_test import require_adjoint
 from pde_m3c.model.box import make_box
+from pde_m3c.model.operator_tests import has_own_prior, require_adjoint, require_prior
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.starts import forward_starts
 from pde_m3c.storage import signatures
@@ -48,6 +48,8 @@ class Journal:
         operators.tabulate()
         box = make_box(operators) if earlier is None else earlier.box
         self.marginal = Marginal(operators, box, settings)
+        if has_own_prior(problem):
+            require_prior(operators, problem.values("prior", box.theta(box.start)))
         measured = {} if folder is None else signatures.measured(self.marginal.psi(box.start))
         if earlier is None:
             run, state = (

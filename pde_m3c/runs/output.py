@@ -34,10 +34,15 @@ def write_folder(
     say("computing the pointwise std")
     mean, std = posterior.whole(posterior.mean), posterior.whole(posterior.std)
     layout = posterior.layout()
-    fields = Fields(mean, std, layout.coordinates, posterior.residuals, posterior.std_cost)
+    parts = {name: posterior.whole(values) for name, values in posterior.parts.items()}
+    left_out = np.array(posterior.leave_one_out())
+    fields = Fields(
+        mean, std, layout.coordinates, posterior.residuals, posterior.std_cost, parts, left_out
+    )
+    problem = journal.marginal.problem
     stored, truth, added = (
         replace(result, posterior=fields),
-        journal.marginal.problem.truth,
+        problem.truth,
         Extras(),
     )
     if extras is not None and np.isfinite(mean).all():
@@ -48,7 +53,7 @@ def write_folder(
         added = replace(added, panels=panels)
 
     def draw(path: Path) -> None:
-        draw_summary(path, stored, layout, added)
+        draw_summary(path, stored, problem.as_given(problem.data), layout, added)
 
     return on_root(lambda: write_result(folder, run, stored, layout, draw))
 

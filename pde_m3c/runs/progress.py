@@ -25,7 +25,8 @@ def iteration_line(line: dict[str, Any], seconds: float) -> str:
     values = "  ".join(f"{name} {_brief(value)}" for name, value in line["theta"].items())
     measure = f"relative step {line.get('relative_step', 0):.1e}"
     if "objective" in line:
-        measure = f"F {line['objective']:.2f}, can fall by {line['predicted_decrease']:.2g}"
+        error = f" ± {line['objective_error']:.2f}" if line.get("objective_error") else ""
+        measure = f"F {line['objective']:.2f}{error}, can fall by {line['predicted_decrease']:.2g}"
     return f"{line['iteration']:3d} {seconds:6.1f} s  {measure}  |  {values}"
 
 

@@ -18,7 +18,9 @@ from pde_m3c.storage.atomic import staged
 from pde_m3c.storage.xdmf import write_xdmf
 
 RESULT, FIELDS, PICTURE = "result.json", "fields.npz", "summary.png"
-_BY_NAME = ("theta", "theta_std", "theta_interval", "theta_monte_carlo_error")
+_BY_NAME: tuple[str, ...] = ("theta", "theta_std", "theta_interval", "theta_monte_carlo_error")
+_BY_NAME += ("coefficients", "coefficient_std", "scores", "fingerprints")
+_PART = "part."
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,14 @@ class Fields:
     coordinates: Array
     residuals: Array
     std_cost: dict[str, Any]
+    parts: dict[str, Array]
+    _left_out: Array | None
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """The mean and the std, with noise, that the other data predict for each datum."""
+        if self._left_out is None:
+            raise InputError("an earlier release stored this result, without leave-one-out values")
+        return self._left_out[0], self._left_out[1]
 
 
 def write_result(
@@ -37,6 +47,8 @@ def write_result(
 ) -> None:
     """Write every file, or none. The posterior of `result` is a `Fields`."""
     arrays = dict(vars(result.posterior))
+    parts = {_PART + name: values for name, values in arrays.pop("parts").items()}
+    arrays |= parts | {"left_out": arrays.pop("_left_out")}
     record = {key: value for key, value in vars(result).items() if key != "posterior"}
     record |= {"seed": result.settings["seed"], "std_cost": arrays.pop("std_cost"), "run": run}
     if result.relative_error is None:
@@ -44,7 +56,9 @@ def write_result(
     with staged(folder, last=RESULT) as stage:
         np.savez(stage / FIELDS, format=records.RESULT_FORMAT, run=run, **arrays)
         if layout.cells is not None:
-            write_xdmf(stage / "fields.xdmf", layout, mean=arrays["mean"], std=arrays["std"])
+            write_xdmf(
+                stage / "fields.xdmf", layout, mean=arrays["mean"], std=arrays["std"], **parts
+            )
         draw(stage / PICTURE)
         text = records.to_json(record, records.RESULT_FORMAT)
         (stage / RESULT).write_text(text + "\n", encoding="utf-8")
@@ -62,22 +76,28 @@ def read_record(folder: Path) -> dict[str, Any]:
 def load(folder: str | PathLike[str]) -> Result:
     """Read back the result that a run wrote to `folder`.
 
-    Its `posterior` has `mean`, `std`, `coordinates`, `residuals` and `std_cost`.
+    Its `posterior` has `mean`, `std`, `coordinates`, `residuals`, `std_cost`, `parts` and
+    `leave_one_out`.
     """
     folder = Path(folder)
     record = read_record(folder)
     with reading(folder / FIELDS):
         arrays = records.read_archive(folder / FIELDS)
         stored = [arrays[name] for name in ("mean", "std", "coordinates", "residuals")]
+        parts = {k.removeprefix(_PART): x for k, x in arrays.items() if k.startswith(_PART)}
         run = str(arrays["run"])
     with reading(folder / RESULT):
         if run != record["run"]:
             raise InputError(f"{folder} has files of two runs, one of them cut short; resume it")
         size = len(record["labels"])
-        record |= {name: records.numbers(record[name]) for name in _BY_NAME} | {
+        record |= {name: records.numbers(record.get(name, {})) for name in _BY_NAME} | {
             "correlation": np.array(record["correlation"], dtype=float).reshape(size, size),
             "history": records.history(record["history"]),
             "relative_error": record.get("relative_error"),
-            "posterior": Fields(*stored, std_cost=record["std_cost"]),  # type: ignore[misc]
+            "posterior": Fields(*stored, record["std_cost"], parts, arrays.get("left_out")),  # type: ignore[call-arg]
+            "skipped": record.get("skipped", 0),
         }
+        record |= records.numbers(
+            {k: record.get(k) for k in ("log_evidence", "log_evidence_error")}
+        )
         return Result(**{field.name: record[field.name] for field in fields(Result)})

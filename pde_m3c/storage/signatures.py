@@ -17,6 +17,9 @@ _BETWEEN_NODES = "the variance between the nodes"
 def declared(problem: Problem) -> Signature:
     """What the user wrote. Starts and bounds that were left out are left out here too."""
     parts = {"the data": problem.data}
+    parts |= {
+        f"the covariate {k!r}": x for k, x in zip(problem.covariates, problem.trend.T, strict=True)
+    }
     for name, parameter in problem.parameters.items():
         parts[f"the size of {name}"] = np.array([parameter.size], dtype=float)
         if parameter.start is not None:
@@ -43,7 +46,7 @@ def measured(psi: Psi) -> Signature:
             "the prior mean": operators.dots(x, psi.mean),
         }
 
-    found = {"the noise": psi.noise.diagonal} | psi.share(work, 1)[0]
+    found = {"the noise": psi.noise(np.ones((psi.size, 1)))[:, 0]} | psi.share(work, 1)[0]
     return found | ({_BETWEEN_NODES: np.ones(1)} if psi.problem.between_nodes else {})
 
 

@@ -311,3 +311,53 @@ def test_priors_that_are_dropped_on_a_split_mesh_give_their_memory_back(solver):
             used.append(psutil.Process().memory_info().rss)
         print(np.median(np.diff(used[5:])))"""
     assert max(map(float, run_code(code, 2).split())) < 1e5
+
+
+EVERY_MODEL = """
+import json
+import numpy as np
+import pde_m3c as m3c
+from kriging import MATRIX, MODELS, Survey
+
+found = []
+for name in MODELS:
+    result = m3c.estimate(Survey(name).problem, "m3c")
+    answers = result.posterior.predict(MATRIX[:3]), result.posterior.leave_one_out()
+    found += [*result.theta.values(), result.log_evidence, *(x[1:3] for a in answers for x in a)]
+if m3c.linalg.team.is_root():
+    print(json.dumps(np.hstack(found).tolist()))
+"""
+
+ON_A_SPLIT_MESH = """
+import json
+from mpi4py import MPI
+import numpy as np
+import pde_m3c as m3c
+from meshing import unit_space
+from pde_m3c import fem
+
+space, free = unit_space(8, comm=fem.mesh_comm(MPI.COMM_WORLD.size)), m3c.Parameter
+generator = np.random.default_rng(0)
+points = generator.uniform(0, 1, (40, 2))
+data = np.sin(7 * points[:, 0] + 3 * points[:, 1]) + 0.3 * generator.standard_normal(40)
+data[3] = np.nan
+shape = {"nu": 1, "length": [0.6, 0.3], "angle": free(), "scale": lambda x: 1 + x[0]}
+broad = fem.Matern(space, std=free(), **shape)
+prior = m3c.Sum(broad=broad, fine=m3c.White(std=0.1))
+noise = m3c.Noise(free(), positions=np.arange(40), length=1.0)
+options = {"covariates": {"level": 1}, "missing": "skip", "between_nodes": True}
+result = m3c.estimate(m3c.Problem(data, fem.Points(space, points), prior, noise, **options))
+posterior = result.posterior
+others = fem.Points(space, points[:2] / 2)
+found = [*result.theta.values(), *posterior.predict(others, {"level": 1})]
+found += [posterior.whole(x)[::9] for x in (posterior.std, *posterior.parts.values())]
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(np.hstack(found).tolist()))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", [EVERY_MODEL, ON_A_SPLIT_MESH], ids=["columns", "split mesh"])
+def test_every_model_and_answer_is_the_same_on_two_ranks(code):
+    shared, alone = (json.loads(run_code(code, ranks)) for ranks in (2, 1))
+    np.testing.assert_allclose(shared, alone, rtol=1e-3, atol=1e-4)

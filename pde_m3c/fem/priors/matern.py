@@ -1,5 +1,7 @@
 """The Matérn prior on a mesh, from the SPDE of Whittle and of Lindgren, Rue and Lindström."""
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from mpi4py import MPI
@@ -8,25 +10,28 @@ import numpy as np
 
 from pde_m3c.fem.cells import Cells, corners
 from pde_m3c.fem.priors.boundary import robin_coefficient
-from pde_m3c.fem.priors.resolvents import Resolvents
+from pde_m3c.fem.priors.resolvents import Geometry, Resolvents
 from pde_m3c.fem.priors.variance import TabulatedVariance, Variance
 from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.linalg.arrays import Array
-from pde_m3c.model.kernel import MaternPrior
-from pde_m3c.model.parameter import Values
+from pde_m3c.model.kernel import Kernel
+from pde_m3c.model.matern import MaternPrior
+from pde_m3c.model.parameter import Value, Values
+from pde_m3c.model.shape import MaternShape
 
 # Above this many nodes, the exact variance at every length would slow a search down.
 _MOST_UNTABULATED = 5000
+_STEP = 1e-5
 
 
 class Matern(MaternPrior):
     """The nodal values of a Matérn field on a P1 or P2 `space`.
 
     Args:
-        nu: The smoothness ν > 0. A fractional α = ν + d/2 takes several solves for each product.
-        std: A number or a `Parameter`.
-        length: A number or a `Parameter`, or a vector with one entry for each axis.
+        nu, std, length, angle: As for `GridMatern`. A fractional α = ν + d/2 takes several solves
+            for each product.
         mean: A number, a `Parameter`, a Function, a function of x, or nodal values.
+        scale: A known factor on the std: a Function, a function of x, or nodal values.
         solver: "direct", "iterative" or "auto". The KSPs' options prefixes are `m3c_prior_` and,
             for the shifted matrices, `m3c_prior_1_`, `m3c_prior_2_` and so on.
 
@@ -42,75 +47,94 @@ class Matern(MaternPrior):
         self,
         space: Any,
         *,
-        nu: float = 0.5,
+        nu: Any = 0.5,
         std: Any,
         length: Any,
         mean: Any = 0.0,
         solver: str = "auto",
+        angle: Any = None,
+        scale: Any = None,
     ) -> None:
         nodes = MeshSpace(space)
-        dimension, mean = nodes.dimension, nodes.nodal_values(mean, "prior.mean")
-        super().__init__(nodes, dimension, nu, mean, std, length)
-        self._alpha = round(self.nu + dimension / 2, 12)
+        shape = MaternShape("prior", nodes.dimension, nu, length, angle)
+        mean, scale = (
+            nodes.nodal_values(mean, "prior.mean"),
+            nodes.nodal_values(scale, "prior.scale"),
+        )
+        super().__init__(nodes, shape, mean, std, scale)
         self._finest, self._typical = _spacings(nodes)
         self._extent = np.ptp(corners(nodes.mesh), axis=0)
-        self._per_axis = bool(getattr(self.settings["length"], "shape", ()))
         # The top of B's spectrum for a length of twice the domain. Beyond it the partial
         # fractions lose accuracy slowly, and only in the finest modes.
         largest = 4 * np.sum((2 * self._extent.max() / self._finest) ** 2)
         largest = 10.0 ** np.clip(np.ceil(np.log10(largest) - 1e-3), 2, 12)
-        self._operator = Resolvents(
-            nodes, robin_coefficient(self.nu), self._alpha, largest, self._per_axis, solver
-        )
-        self._variance = Variance(nodes, self._operator, self._alpha)
-        if "length" in self.parameters and not self._per_axis and nodes.size > _MOST_UNTABULATED:
-            anchor = np.log(self._extent.max() / np.sqrt(2 * self.nu))
-            self._variance = TabulatedVariance(nodes, self._operator, self._alpha, anchor)
-        self._ranges = np.zeros(dimension)
-        self._scale = np.empty(0)
-        self._scale_slopes: list[Array] = []
+        fractional = "nu" in shape.parameters or bool((self.nu + nodes.dimension / 2) % 2)
+        self._operator = Resolvents(nodes, largest, fractional, solver)
+        self._variance = Variance(nodes, self._operator)
+        one_length = list(shape.parameters) == ["length"] and not shape.parameters["length"].shape
+        if one_length and nodes.size > _MOST_UNTABULATED:
+            anchor = _geometry(shape.kernel({"length": self._extent.max()}))
+            self._variance = TabulatedVariance(nodes, self._operator, anchor)
+        self._kernel: Kernel | None = None
+        self._norm = np.empty(0)
+        self._norm_slopes: list[Array] = []
 
     def prepare(self, values: Values) -> None:
-        ranges = np.broadcast_to(values["length"], len(self._ranges)) / np.sqrt(2 * self.nu)
-        if not np.array_equal(ranges, self._ranges):
-            self._scale = np.exp(-self._variance(np.log(ranges)) / 2)
-            self._ranges, self._scale_slopes = ranges, []
-        self._operator.set_ranges(ranges)
-        self._operator.prepare(self._alpha)
+        if (kernel := self.shape.kernel(values)) != self._kernel:
+            self._kernel, self._geometry, self._norm_slopes = None, _geometry(kernel), []
+            self._norm, self._kernel = np.exp(-self._variance.at(self._geometry) / 2), kernel
+        self._operator.set_geometry(self._geometry)
+        self._operator.prepare(self._geometry.exponent)
 
-    def correlate(self, x: Array, values: Values) -> Array:
+    def _correlate(self, x: Array, values: Values) -> Array:
         self.prepare(values)
-        weighted = self._scale / self._operator.mass * x
-        return self._scale * self._operator.power(self._alpha, (weighted, []))[0]
+        weighted = self._norm / self._operator.mass * x
+        return self._norm * self._operator.power(self._geometry.exponent, (weighted, []))[0]
 
-    def derivatives(self, x: Array, values: Values) -> dict[str, Array]:
-        if "length" not in self.parameters:
-            return {}
+    def _changes(self, values: Values) -> Iterator[tuple[Geometry, float]]:
+        """For each estimated entry, how the geometry changes per unit of it, and that unit."""
+        for name, parameter in self.shape.parameters.items():
+            for direction in np.eye(parameter.size).reshape(-1, *parameter.shape):
+                unit = 1.0 if name == "angle" else float(np.sum(direction * values[name]))
+                ends = (values[name] + h * unit * direction for h in (_STEP, -_STEP))
+                above, below = (_geometry(self.shape.kernel({**values, name: x})) for x in ends)
+                change = above.moved(below, -1)
+                yield change.moved(change, 1 / (2 * _STEP) - 1), unit
+
+    def _derivatives(self, x: Array, values: Values) -> dict[str, Array]:
         self.prepare(values)
-        lengths = np.atleast_1d(values["length"])
-        if not self._scale_slopes:
-            slopes = self._variance.slopes(np.log(self._ranges))
-            self._scale_slopes = [-self._scale * slope / 2 for slope in slopes]
+        changes, units = map(list, zip(*self._changes(values), strict=True))
+        if not self._norm_slopes:
+            slopes = self._variance.slopes(self._geometry, changes)
+            self._norm_slopes = [-self._norm * slope / 2 for slope in slopes]
             self.prepare(values)  # Probes for the slopes would have moved the operator.
-        x = x / self._operator.mass
+        self._operator.set_changes(changes)
+        x, exponent = x / self._operator.mass, self._geometry.exponent
         y, tangents = self._operator.power(
-            self._alpha, (self._scale * x, [s * x for s in self._scale_slopes])
+            exponent, (self._norm * x, [s * x for s in self._norm_slopes])
         )
-        terms = zip(self._scale_slopes, tangents, lengths, strict=True)
-        return {
-            "length": np.array([(slope * y + self._scale * dy) / by for slope, dy, by in terms])
-        }
+        images = []
+        for change, unit, slope, tangent in zip(
+            changes, units, self._norm_slopes, tangents, strict=True
+        ):
+            if change.exponent:  # Only the weights of the same resolvents change.
+                moved = self._operator.power(exponent + _STEP / 10, (self._norm * x, []))[0]
+                tangent = tangent + change.exponent * (moved - y) / (_STEP / 10)
+            images.append((slope * y + self._norm * tangent) / unit)
+        rows = iter(images)
+        return {k: np.array([*islice(rows, p.size)]) for k, p in self.shape.parameters.items()}
 
-    def sample(self, generators: list[np.random.Generator], values: Values) -> Array:
+    def _sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         self.prepare(values)
         noise = self.space.white_noise(generators) / np.sqrt(self._operator.mass)
-        return self._scale * self._operator.power(self._alpha / 2, (noise, []))[0]
+        return self._norm * self._operator.power(self._geometry.exponent / 2, (noise, []))[0]
 
     def length_scales(self) -> tuple[Array, Array]:
         return self._finest, self._extent
 
-    def has_unit_variance(self) -> bool:
-        return self._variance.is_exact
+    def variance(self, values: Values) -> Value | None:
+        self.prepare(values)
+        return super().variance(values) if self._variance.is_exact else None
 
     def warnings(self, values: Values) -> list[str]:
         self.prepare(values)
@@ -123,13 +147,20 @@ class Matern(MaternPrior):
                 "everywhere: its correlation is not that of a Matérn field. Use a grid prior, "
                 "which is exact, or a mesh that reaches a length beyond the data."
             )
-        if np.any(values["length"] < self._typical):
+        kernel = self.shape.kernel(values)
+        if np.any(kernel.lengths < np.linalg.norm(kernel.axes * self._typical, axis=1)):
             sizes = " × ".join(f"{size:.3g}" for size in self._typical)
             notes.append(
                 f"The length is below the size of the mesh's cells, about {sizes}, so "
                 "the prior is not the Matérn field. Refine the mesh."
             )
         return notes
+
+
+def _geometry(kernel: Kernel) -> Geometry:
+    ranges = np.array(kernel.lengths) / np.sqrt(2 * kernel.nu)
+    exponent = round(kernel.nu + len(ranges) / 2, 12)
+    return Geometry(ranges[:, None] * kernel.axes, robin_coefficient(kernel.nu), exponent)
 
 
 def _spacings(space: MeshSpace) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """Fractional powers as partial fractions with positive weights."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -15,6 +17,7 @@ def shifts(largest: float) -> Array:
     return np.r_[0, np.geomspace(1.0, largest, count + 1) * 1.5]
 
 
+@lru_cache(64)
 def partial_fractions(power: float, largest: float) -> tuple[float, Array]:
     """c and wₖ with x^(−power) ≈ c + Σ wₖ / (x + sₖ) on [1, `largest`], for 0 < power < 1."""
     x = np.geomspace(1, largest, 400)[:, None]

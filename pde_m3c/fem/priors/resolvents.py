@@ -1,5 +1,6 @@
-"""Powers of the SPDE operator B = M⁻¹L, and their derivatives in its ranges."""
+"""Powers of the SPDE operator B = M⁻¹L, and their derivatives in its geometry."""
 
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import dolfinx
@@ -21,40 +22,57 @@ from pde_m3c.linalg.team import sum_over
 type Dual = tuple[Array, list[Array]]
 
 
+@dataclass(frozen=True)
+class Geometry:
+    """What shapes the SPDE field: L has (T∇u)·(T∇v), and robin · ‖T n‖ u v on the walls.
+
+    The rows of `metric`, T, are the axes of the correlation times the ranges a = 1/κ along them.
+    A change of one, or a derivative, is of this type too.
+    """
+
+    metric: Array
+    robin: float
+    exponent: float
+
+    def moved(self, change: "Geometry", step: float) -> "Geometry":
+        """This plus `step` times a `change`."""
+        return Geometry(
+            *(a + step * b for a, b in zip(astuple(self), astuple(change), strict=True))
+        )
+
+    def same_matrix(self, other: "Geometry | None") -> bool:
+        """Whether both give one L."""
+        return (
+            other is not None
+            and self.robin == other.robin
+            and np.array_equal(self.metric, other.metric)
+        )
+
+
 class Resolvents:
-    """L = M + Σ aᵢ² Kᵢ + the Robin term, with M the lumped mass and a = 1/κ the range on each axis.
+    """L = M + the stiffness of a `Geometry`, with M the lumped mass.
 
     The spectrum of B starts at 1 for every range, so one set of shifts serves them all, and the
     result is smooth in the range.
 
     Args:
-        exponent: The power of B⁻¹ that is to come, which decides whether factors will fit.
         largest: The top of the spectrum that fractional powers have to be accurate to.
-        per_axis: Whether derivatives are in each log aᵢ, or in all together.
+        fractional: Whether such powers are to come, which decides whether factors will fit.
     """
 
-    def __init__(
-        self,
-        space: MeshSpace,
-        robin: float,
-        exponent: float,
-        largest: float,
-        per_axis: bool,
-        solver: str,
-    ) -> None:
+    def __init__(self, space: MeshSpace, largest: float, fractional: bool, solver: str) -> None:
         self._space, self._largest, mesh = space, largest, space.mesh
         self._shifts = shifts(largest)
-        self._kind = choose_kind(solver, space, 1 if exponent % 2 == 0 else len(self._shifts))
-        self._ranges = dolfinx.fem.Constant(mesh, np.ones(space.dimension))
-        self._direction = dolfinx.fem.Constant(mesh, np.ones(space.dimension))
-        self.directions = np.eye(space.dimension) if per_axis else np.ones((1, space.dimension))
+        self._kind = choose_kind(solver, space, len(self._shifts) if fractional else 1)
+        self._here, self._change = (
+            [dolfinx.fem.Constant(mesh, x) for x in (np.eye(space.dimension), 0.0)]
+            for _ in range(2)
+        )
         u, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
         distance = ufl.variable(dolfinx.fem.Constant(mesh, 0.0))
-        ranges = self._ranges + distance * ufl.elem_mult(self._ranges, self._direction)
-        du, dv, normal = (
-            ufl.elem_mult(ranges, x) for x in (ufl.grad(u), ufl.grad(v), ufl.FacetNormal(mesh))
-        )
-        wall = dolfinx.fem.Constant(mesh, robin) * ufl.sqrt(ufl.dot(normal, normal)) * u * v
+        metric, robin = (a + distance * b for a, b in zip(self._here, self._change, strict=True))
+        du, dv, normal = (metric * x for x in (ufl.grad(u), ufl.grad(v), ufl.FacetNormal(mesh)))
+        wall = robin * ufl.sqrt(ufl.dot(normal, normal)) * u * v
         # Lumped like the mass, where the nodes are the vertices.
         linear = space.dolfinx.ufl_element().degree == 1 and space.dimension > 1
         along_walls = ufl.ds(scheme="vertex", degree=1) if linear else ufl.ds(degree=4)
@@ -74,22 +92,30 @@ class Resolvents:
         self._stiffness: Matrix | None = None
         self._slopes: list[Matrix] = []
         self._current: set[int] = set()
-        self._fractions: dict[float, tuple[float, Array]] = {}
+        self._geometry: Geometry | None = None
 
-    def set_ranges(self, ranges: Array) -> None:
-        """Change the ranges. Each shifted matrix is factored when it is next needed."""
-        if self._stiffness is not None and np.array_equal(self._ranges.value, ranges):
-            return
-        for old in filter(None, [self._stiffness, *self._slopes]):
-            old.destroy()
-        self._ranges.value = ranges
-        self._stiffness, self._slopes, self._current = Matrix(self._form), [], set()
+    def _assemble(self, geometry: Geometry, change: Geometry | None = None) -> Matrix:
+        """L − M, or its derivative along a `change`."""
+        for (metric, robin), given in ((self._here, geometry), (self._change, change or geometry)):
+            metric.value, robin.value = given.metric, given.robin
+        return Matrix(self._form if change is None else self._slope_form)
 
-    def whole_stiffness(self, ranges: Array) -> Any:
-        """L − M at any ranges, as one SciPy matrix on every rank. Its pattern never changes."""
-        kept, self._ranges.value = self._ranges.value.copy(), ranges
-        matrix = Matrix(self._form)
-        self._ranges.value = kept
+    def set_geometry(self, geometry: Geometry) -> None:
+        """Change L. Each shifted matrix is factored when it is next needed."""
+        if not geometry.same_matrix(self._geometry):
+            for old in filter(None, [self._stiffness, *self._slopes]):
+                old.destroy()
+            self._stiffness, self._slopes, self._current = self._assemble(geometry), [], set()
+            self._geometry = geometry
+
+    def set_changes(self, changes: list[Geometry]) -> None:
+        """Say along what the tangents of a `Dual` run, if that is not yet known for this L."""
+        assert self._geometry is not None
+        self._slopes = self._slopes or [self._assemble(self._geometry, one) for one in changes]
+
+    def whole_stiffness(self, geometry: Geometry) -> Any:
+        """L − M of any geometry, as one SciPy matrix on every rank. Its pattern never changes."""
+        matrix = self._assemble(geometry)
         shape = (self._space.rows, self._space.size)
         mine = sparse.csr_array(matrix.petsc.getValuesCSR()[::-1], shape=shape)
         matrix.destroy()
@@ -111,17 +137,11 @@ class Resolvents:
         """(B + shift)⁻¹ x, carrying the derivatives of x along."""
         solver = self._solver(index)
         y = solver.solve(self.mass * x[0])
-        if x[1] and not self._slopes:
-            for direction in self.directions:
-                self._direction.value = direction
-                self._slopes.append(Matrix(self._slope_form))
         pairs = zip(x[1], self._slopes, strict=False)
         return y, [solver.solve(self.mass * tangent - slope.times(y)) for tangent, slope in pairs]
 
     def _terms(self, fraction: float) -> tuple[float, list[tuple[int, float]]]:
-        if fraction not in self._fractions:
-            self._fractions[fraction] = partial_fractions(fraction, self._largest)
-        constant, weights = self._fractions[fraction]
+        constant, weights = partial_fractions(fraction, self._largest)
         return constant, [(int(k), weights[k]) for k in np.flatnonzero(weights)]
 
     def fraction(self, power: float) -> tuple[float, list[tuple[float, float]]]:
@@ -135,7 +155,7 @@ class Resolvents:
             self._solver(index)
 
     def power(self, exponent: float, x: Dual) -> Dual:
-        """B^(−exponent) x. With tangents of x in each log range, those of the result too."""
+        """B^(−exponent) x. With tangents of x along the changes, those of the result too."""
         for _ in range(int(exponent)):
             x = self._resolve(0, x)
         if not exponent % 1:

@@ -80,7 +80,7 @@ class Coarse(Preconditioner):
         image, values = self._image(psi), psi.prior_values
         reduced, half = image.T @ whitened, whitener.whiten(image)
         expected = half.T @ half
-        for name, parameter in problem.prior.covariance_parameters.items():
+        for name, parameter in problem.covariance_parameters.items():
             for entry, row in enumerate(result[problem.rows("prior", name)]):
                 relative = problem.must_be_positive(f"prior.{name}")
                 ends = neighbours(parameter, values[name], entry, 1e-4, relative=relative)

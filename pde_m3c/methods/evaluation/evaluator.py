@@ -31,6 +31,15 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Probes:
+    """The `white` probes w, and ζ = Gᵀ M^(−1/2) w `solved` from them. The first are `exact`."""
+
+    white: Array
+    solved: Array
+    exact: int
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """F = `fit.value` + `half_logdet`, and its gradient, in the box's coordinates.
 
@@ -49,6 +58,7 @@ class Evaluation:
     steps: np.ndarray
     spare_probes: Array
     majorant: Majorant | None = None
+    probes: Probes | None = None
 
     @property
     def value(self) -> float:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.probes import Stream, rademacher
+from pde_m3c.linalg.projection import projected
 from pde_m3c.linalg.whitening import DenseFactor, SparseFactor, Whitener
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Request
 from pde_m3c.methods.evaluation.marginal import Fit
@@ -23,7 +24,8 @@ _EXACT_HESSIAN_COLUMNS = 20_000
 def factor_psi(psi: Psi) -> Whitener:
     """The exact factor of Ψ, sparse where Ψ is."""
     matrix = psi.sparse_matrix
-    return DenseFactor(psi.dense_matrix()) if matrix is None else SparseFactor(matrix)
+    whole = DenseFactor(psi.dense_matrix()) if matrix is None else SparseFactor(matrix)
+    return projected(whole, psi.problem.trend)
 
 
 def exact_fit(point: Array, psi: Psi, whitener: Whitener) -> Fit:
@@ -36,7 +38,8 @@ def exact_fit(point: Array, psi: Psi, whitener: Whitener) -> Fit:
 def objective(problem: Problem, theta: Mapping[str, ArrayLike]) -> float:
     """The exact F(θ) = −log π + ½ logdet Ψ + ½ ‖Aμ − b‖²_{Ψ⁻¹}, constants dropped.
 
-    It takes m products with Ψ and m² numbers of memory, unless Ψ is sparse.
+    It takes m products with Ψ and m² numbers of memory, unless Ψ is sparse. With covariates H it
+    has ½ logdet HᵀΨ⁻¹H too, and the misfit is that at their best coefficients.
     """
     operators = Operators(problem)
     with together():

@@ -56,14 +56,14 @@ class Marginal:
         rtol: float = 0.0,
         atol: float = 0.0,
     ) -> Array:
-        """Ψ⁻¹ rhs. Each group solves for its own columns."""
+        """Ψ⁻¹ rhs, with any covariates taken out. Each group solves for its own columns."""
         solver = ksp_solve if self.settings.solver == "ksp" else block_pcg
 
         def work(part: slice) -> Array:
             return solver(
-                psi,
+                lambda block: whitener.detrend(psi(block)),
                 whitener.solve,
-                rhs[:, part],
+                whitener.detrend(rhs[:, part]),
                 guess=None if guess is None else guess[:, part],
                 rtol=rtol,
                 atol=atol,
@@ -77,7 +77,7 @@ class Marginal:
         atol = _DATA_TOLERANCE / (100 if self.settings.gradient == "fd-objective" else 1)
         solution = self.solve(psi, whitener, psi.misfit, guess, atol=atol)
         # This form has an error that is quadratic in the solver's, whatever the guess was.
-        quadratic = column_dots(solution, 2 * psi.misfit - psi(solution))[0]
+        quadratic = column_dots(solution, whitener.detrend(2 * psi.misfit - psi(solution)))[0]
         value = self.problem.penalty(psi.theta)[0] + quadratic / 2
         return Fit(point, psi, whitener, solution, float(value))
 

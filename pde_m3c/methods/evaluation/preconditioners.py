@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy import sparse
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.projection import projected
 from pde_m3c.linalg.sketch import Nystrom
 from pde_m3c.linalg.whitening import Whitener, factor
 from pde_m3c.methods.evaluation.marginal import Marginal
@@ -34,9 +36,13 @@ class Preconditioner(ABC):
     def applies(self, psi: Psi) -> bool:
         """Whether it can be built for this problem."""
 
+    def at(self, psi: Psi, columns: int, like: Whitener | None = None) -> Whitener:
+        """P at the θ of `psi`, for about `columns` solves, or of the same make as `like`."""
+        return projected(self.build(psi, columns, like), psi.problem.trend)
+
     @abstractmethod
     def build(self, psi: Psi, columns: int, like: Whitener | None) -> Whitener:
-        """P at the θ of `psi`, for about `columns` solves, or of the same make as `like`."""
+        """The same, before the covariates are taken out."""
 
     def control(self, psi: Psi, whitener: Whitener, probes: Array) -> Array | float:
         """A control variate for each probe's estimate of trace(Ψ⁻¹ ∂Ψ/∂θ), shape (p, k)."""
@@ -52,6 +58,10 @@ class Supplied(Preconditioner):
     def build(self, psi: Psi, columns: int, like: Whitener | None) -> Whitener:
         assert psi.problem.preconditioner is not None
         matrix = psi.problem.preconditioner(psi.problem.named(psi.theta))
+        if np.shape(matrix) == (len(kept := psi.problem.kept),) * 2 and not kept.all():
+            matrix = (sparse.csr_array if sparse.issparse(matrix) else np.array)(matrix)[kept][
+                :, kept
+            ]
         if np.shape(matrix) != (psi.size, psi.size):
             raise InputError(
                 f"the preconditioner has shape {np.shape(matrix)}, "

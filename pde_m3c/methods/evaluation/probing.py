@@ -18,7 +18,7 @@ from pde_m3c.linalg.lanczos import Quadrature, lanczos
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.whitening import Whitener
 from pde_m3c.methods.evaluation.choice import choose_preconditioner
-from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Request
+from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Probes, Request
 from pde_m3c.methods.evaluation.majorant import Majorant
 from pde_m3c.methods.evaluation.marginal import Fit, Marginal
 from pde_m3c.methods.evaluation.preconditioners import Preconditioner
@@ -51,7 +51,7 @@ class Probing(Evaluator):
         keeps = self._majorize and not self._preconditioner.follows
         anchor = request.anchor if keeps else request.point
         columns = self.marginal.settings.probes + EXACT_PROBES + len(anchor)
-        return self.kept(anchor, lambda psi: self._preconditioner.build(psi, columns, None))
+        return self.kept(anchor, lambda psi: self._preconditioner.at(psi, columns))
 
     def __call__(self, request: Request) -> Evaluation:
         return self.evaluate(request, self.whitener(request))
@@ -89,6 +89,7 @@ class Probing(Evaluator):
             steps=quadrature.steps,
             spare_probes=_spare_probes(quadrature.inverse_root, exact, marginal.settings.seed),
             majorant=Majorant(marginal, fit, weights, quadrature.inverse_root),
+            probes=Probes(probes, quadrature.inverse_root, exact),
         )
 
     def _probes(self, psi: Psi, whitener: Whitener, count: int) -> tuple[Array, int]:
@@ -148,7 +149,7 @@ class Probing(Evaluator):
 
         def moved_terms(point: Array) -> Array:
             psi, request = self.marginal.psi(point), Request(point, 0, point, fit.solution)
-            whitener = self._preconditioner.build(psi, 0, fit.whitener)
+            whitener = self._preconditioner.at(psi, 0, fit.whitener)
             return terms(*self._sweep(request, psi, whitener, probes, quadrature.steps))
 
         rows = self.marginal.differences(fit.point, moved_terms, terms(fit, quadrature))
@@ -161,7 +162,7 @@ class Probing(Evaluator):
         whitener = near.fit.whitener
         follows = self._preconditioner.follows or self._differences_objective
         if follows and point is not near.fit.point:
-            whitener = self._preconditioner.build(self.marginal.psi(point), 0, whitener)
+            whitener = self._preconditioner.at(self.marginal.psi(point), 0, whitener)
         return self.evaluate(Request(point, probes, point, near.fit.solution), whitener, steps)
 
     def around(self, near: Evaluation) -> Callable[[Array], Evaluation]:

@@ -10,11 +10,12 @@ from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.linalg.probes import Stream, gaussian, generators, rademacher
-from pde_m3c.linalg.whitening import Product, Whitener
+from pde_m3c.linalg.whitening import Whitener
 from pde_m3c.methods.evaluation.choice import choose_preconditioner
 from pde_m3c.methods.evaluation.exact import factor_psi
 from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
 from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.model.prior import values_of
 from pde_m3c.model.psi import Psi, dense_bytes
 
 # About what one draw costs in products with Ψ, when it is solved for by PCG.
@@ -51,7 +52,7 @@ class Conditional:
         self._free_mean = free_mean and mean_entry(psi.problem) is not None
 
     @cached_property
-    def _factor(self) -> Whitener | None:
+    def factor(self) -> Whitener | None:
         """The factor of Ψ, where that is cheaper than solves and as accurate."""
         psi = self.psi
         cheap = psi.size <= self._draws * _PRODUCTS_PER_DRAW / 2
@@ -64,14 +65,36 @@ class Conditional:
         return None
 
     @cached_property
-    def _whitener(self) -> Whitener:
-        if known := self._given or self._factor:
+    def whitener(self) -> Whitener:
+        """The preconditioner of its solves."""
+        if known := self._given or self.factor:
             return known
-        return choose_preconditioner(self._marginal, self.psi).build(self.psi, self._draws, None)
+        return choose_preconditioner(self._marginal, self.psi).at(self.psi, self._draws)
 
     def solve(self, block: Array, guess: Array | None = None, **tolerance: float) -> Array:
         """Ψ⁻¹ block."""
-        return self._marginal.solve(self.psi, self._whitener, block, guess, **tolerance)
+        return self._marginal.solve(self.psi, self.whitener, block, guess, **tolerance)
+
+    def solve_for_variance(self, block: Array) -> Array:
+        """Ψ⁻¹ block, well enough that blockᵀ Ψ⁻¹ block can be taken from a prior's variance."""
+        if self.factor is not None:
+            return self.factor.solve(block)
+        return self.solve(block, rtol=0.01 / np.sqrt(self.signal_to_noise * self.psi.size))
+
+    def term_means(self, solution: Array) -> dict[str, Array]:
+        """The posterior mean of each term of a `Sum`, from the `solution` of the whole mean."""
+        psi, terms = self.psi, self.psi.problem.prior.terms()
+
+        def work(_: slice) -> dict[str, Array]:
+            pulled, found = self._operators.adjoint(solution, psi.forward_values), {}
+            for prefix, term in terms.items():
+                own = values_of(prefix, psi.prior_values)
+                update = self._operators.covariance(pulled, own, term)[:, 0]
+                found[prefix[:-1]] = self._space.gather(term.mean_at(own) + update)
+            return found
+
+        wholes = psi.share(work, 1)[0] if len(terms) > 1 else {}
+        return {name: whole[self._space.numbers] for name, whole in wholes.items()}
 
     def _spread(self, column: Array) -> Array:
         """Q Aᵀ column. Through the whole vector, so that one group's result reaches the others."""
@@ -90,7 +113,7 @@ class Conditional:
 
     def prepare(self) -> None:
         """Build what the draws share. Collective, which the draws themselves are not."""
-        _ = self._whitener, self.signal_to_noise, self._mean_effect
+        _ = self.whitener, self.signal_to_noise, self._mean_effect
 
     @cached_property
     def signal_to_noise(self) -> float:
@@ -102,17 +125,18 @@ class Conditional:
         return max(column_dots(probe, self.psi(probe))[0] / self.psi.size, 1)
 
     @cached_property
-    def _mean_effect(self) -> Array:
-        """How far x moves for one std of an estimated prior.mean, as a column."""
+    def free_mean(self) -> FreeMean | None:
+        """An estimated mean, if its error is to be included."""
         if not self._free_mean:
-            return 0 * self.psi.mean
-        mean = FreeMean(self._marginal, self.psi, self._whitener, rtol=1e-8)
-        return mean.std() * (1 - self._spread(mean.solution))
+            return None
+        return FreeMean(self._marginal, self.psi, self.whitener, rtol=1e-8)
 
     @cached_property
-    def _remainder_root(self) -> Product:
-        assert self.psi.problem.remainder is not None
-        return self.psi.problem.remainder.root(self.psi.field_kernel())
+    def _mean_effect(self) -> Array:
+        """How far x moves for one std of that mean, as a column."""
+        if (mean := self.free_mean) is None:
+            return 0 * self.psi.mean
+        return mean.std() * (1 - self._spread(mean.solution))
 
     def _made_up(self, seed: int, columns: range) -> tuple[Array, Array, Array]:
         """Draws of x − μ and of the noise, and Ψ⁻¹ times the data that they give."""
@@ -120,9 +144,9 @@ class Conditional:
         noise = psi.noise.colour(gaussian(psi.size, seed, Stream.NOISE, columns))
         data = psi.forward(prior) + noise
         if psi.problem.between_nodes:
-            data += self._remainder_root(gaussian(psi.size, seed, Stream.REMAINDER, columns))
-        if self._factor is not None:
-            return prior, noise, self._factor.solve(data)
+            data += psi.remainder.draw(lambda rows: gaussian(rows, seed, Stream.REMAINDER, columns))
+        if self.factor is not None:
+            return prior, noise, self.factor.solve(data)
         # A solve's error has the size of the prior, and has to be small beside the posterior.
         return prior, noise, self.solve(data, rtol=0.03 / np.sqrt(self.signal_to_noise))
 
@@ -154,10 +178,9 @@ class Conditional:
 
     def _exact_variance(self) -> Array | None:
         """The prior's variance less what the data explain, if that is cheap and accurate."""
-        psi, space, factor = self.psi, self._space, self._factor
-        psi.prepare()
-        unit = psi.problem.prior.has_unit_variance()
-        if factor is None or not (unit or space.size <= 3 * self._draws):
+        psi, space, factor = self.psi, self._space, self.factor
+        known = psi.problem.prior.variance(psi.prior_values)
+        if factor is None or (known is None and space.size > 3 * self._draws):
             return None
 
         def explained(part: slice) -> Array:
@@ -168,9 +191,13 @@ class Conditional:
             units = (space.numbers[:, None] == np.arange(part.start, part.stop)).astype(float)
             return np.sum(units * self._operators.covariance(units, psi.prior_values), axis=1)
 
-        prior = psi.prior_values["std"] ** 2 if unit else self._sum(diagonal, space.size)
+        prior = (
+            self._sum(diagonal, space.size)
+            if known is None
+            else psi.prior_values["std"] ** 2 * known
+        )
         variance, precision = prior - self._sum(explained, psi.size), self._operators.precision
-        least = space.gather(variance / prior).min()
+        least = space.gather((variance + 1e-300) / (prior + 1e-300)).min()
         if least < -max(_FACTOR_ERROR, _CANCELLATION * precision):
             raise SolveError(
                 f"a posterior variance is {least:.2g} times the prior's, which cannot be: the "

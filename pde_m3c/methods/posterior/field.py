@@ -1,42 +1,63 @@
 """The posterior of x that a result carries."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pde_m3c.errors import InputError
+from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array, whole_number
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.linalg.probes import Stream, generators
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.posterior.conditional import Conditional
+from pde_m3c.methods.posterior.left_out import precisions, predictions
+from pde_m3c.methods.posterior.targets import given_targets
 from pde_m3c.model.space import Layout
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The posterior `mean`, that of a sum's `parts`, and the `solution` Ψ⁻¹(b − Aμ); or NaN."""
+
+    mean: Array
+    parts: dict[str, Array]
+    solution: Array
+
+    @property
+    def succeeded(self) -> bool:
+        return bool(np.isfinite(self.solution).all())
 
 
 class Posterior:
     """The distribution of x given the data, at the estimated θ or widened by its uncertainty.
 
     Vectors are in the order of the problem's own unknowns; on a mesh they are the owned
-    entries of a Function's `x.array`. Under MPI every rank must ask for `std` and for samples.
+    entries of a Function's `x.array`. Under MPI every rank must ask for `std` and call the methods.
 
     Attributes:
         mean: The reconstruction.
-        residuals: (b − A mean) / noise std, for each datum.
+        parts: For a `Sum`, the posterior mean of each part by its name.
+        residuals: (b − A mean − the trend) / noise std, for each datum; NaN for one skipped.
         std_cost: The method, products and seconds of `std`, once it has been computed.
     """
 
     def __init__(
-        self, marginal: Marginal, point: Array, mixture: list[Array], mean: Array, residuals: Array
+        self, marginal: Marginal, point: Array, mixture: list[Array], solved: Solved
     ) -> None:
         self._marginal, self._point, self._mixture = marginal, point, mixture
         self._space, self._settings = marginal.problem.space, marginal.settings
-        self.mean, self.residuals = mean, residuals
+        self._solved, psi = solved, marginal.psi(point)
+        self.mean, self.parts = solved.mean.copy(), solved.parts
+        residuals = psi.noise(solved.solution)[:, 0] / np.sqrt(psi.noise.diagonal)
+        self.residuals = marginal.problem.as_given(residuals)
         self.std_cost: dict[str, Any] | None = None
-        self._response = self._respond() if np.isfinite(residuals).all() else None
+        self._response = self._respond() if solved.succeeded else None
+        self._kept: Conditional | None = None
 
     def _respond(self) -> Array:
         psi = self._marginal.psi(self._point)
@@ -62,14 +83,27 @@ class Posterior:
     def _components(self, count: int) -> Iterator[tuple[Conditional, range]]:
         """x at each θ of the mixture, with the numbers of the draws that fall to it."""
         self._require_same_model()
-        size, marginal = len(self._mixture), self._marginal
+        size = len(self._mixture)
         for first, point in enumerate(self._mixture[:count]):
-            columns, psi = range(first, count, size), marginal.psi(point)
-            # A mixture spreads over the mean as over the rest of θ.
-            yield Conditional(marginal, psi, len(columns), free_mean=size == 1), columns
+            columns = range(first, count, size)
+            yield self._conditional(point, len(columns)), columns
+
+    def _conditional(self, point: Array, draws: int) -> Conditional:
+        """A factor of Ψ at the estimate is kept, since it serves every later question."""
+        if self._kept is not None and point is self._point:
+            return self._kept
+        # A mixture spreads over the mean as over the rest of θ.
+        free_mean = len(self._mixture) == 1
+        conditional = Conditional(
+            self._marginal, self._marginal.psi(point), draws, free_mean=free_mean
+        )
+        if point is self._point and conditional.factor is not None:
+            self._kept = conditional
+        return conditional
 
     def _shift(self, conditional: Conditional) -> Array:
-        return conditional.mean()[0] - self.mean if len(self._mixture) > 1 else 0 * self.mean
+        mean = self._solved.mean
+        return conditional.mean()[0] - mean if len(self._mixture) > 1 else 0 * mean
 
     @cached_property
     def std(self) -> Array:
@@ -80,7 +114,7 @@ class Posterior:
         variance, exact = 0 * self.mean, True
         with together():
             # Where the mean could not be solved for, the std is as unknown as it is.
-            solved = np.isfinite(self.residuals).all()
+            solved = self._solved.succeeded
             for conditional, columns in self._components(count if solved else 0):
                 part, is_exact = conditional.variance(self._settings.seed, columns)
                 variance += (part + self._shift(conditional) ** 2) / len(self._mixture)
@@ -92,13 +126,59 @@ class Posterior:
         }
         return np.sqrt(variance)
 
+    def predict(self, B: Any, covariates: Mapping[str, Any] | None = None) -> tuple[Array, Array]:
+        """The mean and the std of B x and the trend, without noise. It takes a solve for each row.
+
+        Args:
+            B: Anything that `forward` may be, or one row as a vector. Parameters that it shares
+                with the forward model are at their estimates.
+            covariates: A value for each row, or one for all, of each of the problem's covariates.
+                Without them the trend is left out.
+        """
+        with together():
+            targets = given_targets(self._marginal.problem, B, covariates)
+            if not self._solved.succeeded:
+                raise SolveError("there is nothing to predict from, since the run's solves failed")
+            self._require_same_model()
+            here = self._conditional(self._point, targets.count)
+            mean = targets.mean(here, self._solved.mean, self._solved.solution)
+            if len(self._mixture) == 1:
+                return mean, np.sqrt(targets.variance(here))
+            variance = 0 * mean
+            for there in (self._conditional(point, targets.count) for point in self._mixture):
+                variance += (
+                    targets.variance(there) + (targets.mean(there, *there.mean()) - mean) ** 2
+                )
+            return mean, np.sqrt(variance / len(self._mixture))
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """The mean and the std, with noise, that the other data predict for each datum.
+
+        θ stays as estimated. Both are NaN for a datum that was skipped.
+        """
+        mean, std = self._left_out.copy()
+        return mean, std
+
+    @cached_property
+    def _left_out(self) -> Array:
+        problem = self._marginal.problem
+        if not self._solved.succeeded:
+            return np.full((2, len(problem.kept)), np.nan)
+        with together():
+            self._require_same_model()
+            # A probe here costs about as much as two draws.
+            conditional = self._conditional(self._point, 2 * self._settings.samples)
+            diagonal = precisions(conditional, self._settings)
+        found = predictions(problem.data, self._solved.solution[:, 0], diagonal)
+        return np.array([*map(problem.as_given, found)])
+
     def samples(self, count: int, seed: int = 0) -> Array:
         """Draws from the posterior, shape (n, count)."""
         result = self._block(count, seed)
         with together():
             for conditional, columns in self._components(count):
                 conditional.prepare()
-                centre = self.mean + self._shift(conditional)
+                centre = self._solved.mean + self._shift(conditional)
                 draws = self._draw(conditional, conditional.deviations, seed, columns)
                 result[:, columns] = centre[:, None] + draws
         return result

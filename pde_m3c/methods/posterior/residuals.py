@@ -24,20 +24,23 @@ _MODEL_ERROR = (
 
 
 def residual_warnings(
-    conditional: Conditional, solution: Array, probes: Array, seed: int
+    conditional: Conditional, solution: Array, diagonal: Array, seed: int
 ) -> list[str]:
-    """`solution` is Ψ⁻¹(b − Aμ), and `probes` a few random columns whose covariance is Ψ⁻¹."""
-    notes = list(_outlier(conditional, solution[:, 0], probes))
+    """`solution` is Ψ⁻¹(b − Aμ), and `diagonal` a rough one of Ψ⁻¹."""
+    notes = list(_outlier(conditional, solution[:, 0], diagonal))
     noise = conditional.noise_draw(solution, seed)
-    noise = noise[~conditional.psi.problem.noise.switched_off]
-    found = [*_size(noise), *_correlation(noise), *([] if notes else _tails(noise))]
+    problem = conditional.psi.problem
+    # Gaps stay where they were, so that a lag keeps its meaning.
+    in_place = np.nan_to_num(problem.as_given(noise * ~problem.noise.switched_off))
+    noise = noise[~problem.noise.switched_off]
+    found = [*_size(noise), *_correlation(in_place), *([] if notes else _tails(noise))]
     return notes + [_START + "; ".join(found) + "." + _MODEL_ERROR] * bool(found)
 
 
-def _outlier(conditional: Conditional, solution: Array, probes: Array) -> Iterator[str]:
-    """A datum is rᵢ / √(Ψ⁻¹)ᵢᵢ stds from what the others predict. Probes pick the suspects."""
+def _outlier(conditional: Conditional, solution: Array, rough: Array) -> Iterator[str]:
+    """A datum is rᵢ / √(Ψ⁻¹)ᵢᵢ stds from what the others predict. `rough` picks the suspects."""
     limit = -ndtri(_LEVEL / 2 / len(solution))
-    rough = np.abs(solution) / np.sqrt(np.mean(probes**2, axis=1) + 1e-300)
+    rough = np.abs(solution) / np.sqrt(np.where(rough > 0, rough, np.inf))
     suspects = np.argsort(-rough)[:_SUSPECTS]
     if not len(suspects := suspects[rough[suspects] > 0.6 * limit]):
         return
@@ -45,8 +48,9 @@ def _outlier(conditional: Conditional, solution: Array, probes: Array) -> Iterat
     diagonal = column_dots(units, conditional.solve(units, rtol=0.03))
     scores = np.abs(solution[suspects]) / np.sqrt(diagonal)
     if scores.max() > limit:
+        number = conditional.psi.problem.data_numbers[suspects[np.argmax(scores)]]
         yield (
-            f"{_START}datum {suspects[np.argmax(scores)] + 1} is {scores.max():.3g} std from what "
+            f"{_START}datum {number} is {scores.max():.3g} std from what "
             "the others predict. An outlier distorts θ and the reconstruction: correct it, or "
             "leave it out."
         )

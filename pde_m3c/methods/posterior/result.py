@@ -1,6 +1,6 @@
 """What an estimate returns, and what `load` gives back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,11 @@ class Result:
         history: One line for each outer iteration.
         relative_error: ‖mean − truth‖ / ‖truth‖, where the truth is known.
         settings, versions: What is needed to repeat the run.
+        coefficients, coefficient_std: Those of the covariates, by name, given θ.
+        log_evidence, log_evidence_error: log p(b | θ) at the estimate, and its Monte Carlo error.
+        scores: The leave-one-out "rmse", "crps" and "coverage" of 95% intervals.
+        skipped: The number of missing data.
+        fingerprints: What `compare` knows the data and the covariates by.
         posterior: A `Posterior`; after `load`, its stored fields.
     """
 
@@ -46,6 +51,13 @@ class Result:
     relative_error: float | None
     settings: dict[str, Any]
     versions: dict[str, str]
+    coefficients: dict[str, float] = field(default_factory=dict, kw_only=True)
+    coefficient_std: dict[str, float] = field(default_factory=dict, kw_only=True)
+    log_evidence: float = field(default=np.nan, kw_only=True)
+    log_evidence_error: float = field(default=np.nan, kw_only=True)
+    scores: dict[str, float] = field(default_factory=dict, kw_only=True)
+    skipped: int = field(default=0, kw_only=True)
+    fingerprints: dict[str, Array] = field(default_factory=dict, kw_only=True)
     posterior: Any
 
     @property
@@ -63,7 +75,7 @@ class Result:
                 (self.theta_monte_carlo_error, ()),
             )
         ]
-        width = max(map(len, self.labels), default=0)
+        width = max(map(len, [*self.labels, *self.coefficients]), default=0)
         lines = [
             f"{self.status} ({self.method}, {len(self.history)} iterations, {self.seconds:.1f} s)"
         ]
@@ -72,6 +84,19 @@ class Result:
             + (f"  Monte Carlo error {error:.1g}" if error else "")
             for label, value, std, (low, high), error in zip(self.labels, *columns, strict=True)
         ]
+        lines += [
+            f"  {name:<{width}} = {value:<11.5g} ± {self.coefficient_std[name]:<9.2g} (a covariate)"
+            for name, value in self.coefficients.items()
+        ]
+        if self.skipped:
+            lines.append(f"  missing data: {self.skipped:,} skipped")
+        if self.scores:
+            error = f" ± {self.log_evidence_error:.2g}" if self.log_evidence_error else ""
+            lines.append(f"  log evidence: {self.log_evidence:.2f}{error}")
+            lines.append(
+                "  leave-one-out: RMSE {rmse:.4g}, CRPS {crps:.4g}, coverage of 95% intervals "
+                "{coverage:.1%}".format(**self.scores)
+            )
         lines.append(
             "  products: {forward:,} with A, {adjoint:,} with Aᵀ, {prior:,} with Q".format(
                 **self.counts

@@ -9,7 +9,7 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.probes import Stream, generators
 from pde_m3c.methods.evaluation.evaluator import Evaluation
 from pde_m3c.methods.posterior.conditional import Conditional
-from pde_m3c.model.adjoint_test import WrongOperator, require_adjoint
+from pde_m3c.model.operator_tests import WrongOperator, require_adjoint
 from pde_m3c.model.parameter import neighbours
 from pde_m3c.model.psi import Psi
 
@@ -67,7 +67,7 @@ def model_warnings(conditional: Conditional) -> Iterator[str]:
             "a tighter tolerance in its solver."
         )
     if problem.between_nodes is None and problem.remainder is not None:
-        missed = problem.remainder.variances(psi.field_kernel())
+        missed = psi.remainder.variances()
         if np.mean(missed / (missed + psi.noise.diagonal)) > 1 - 1 / (1 + _NEGLIGIBLE_REMAINDER):
             yield (
                 f"Between its nodes, a field with this prior has a variance of {missed.mean():.2g} "

@@ -58,6 +58,7 @@ def drive(search: Search, state: State, after_iteration: Callable[[State], None]
     marginal = search.marginal
     if not marginal.problem.size:
         state.status, state.curvature, state.scatter = CONVERGED, np.empty((0, 0)), np.empty((0, 0))
+        state.probes = max(state.probes, marginal.settings.probes)  # For the evidence.
     while state.status is None:
         if len(state.history) >= marginal.settings.max_iterations:
             newton = search.model.newton(state := replace(state))

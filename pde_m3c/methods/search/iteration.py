@@ -47,7 +47,9 @@ class Search:
             newton, downhill = model.measure(state)
         settled = stopping.is_near(newton) and model.hessian_holds(state)
         probes = self._schedule.next(state, newton, settled)
-        line = {"objective": model.current(state).value, "predicted_decrease": newton.decrease}
+        current = model.current(state)
+        line = {"objective": current.value, "objective_error": current.value_error}
+        line["predicted_decrease"] = newton.decrease
         if stopping.has_arrived(state, newton) and probes == state.probes and not downhill.any():
             stopping.finish(state, newton)
             return line | {"step": "last"}

@@ -9,6 +9,7 @@ from pde_m3c.methods.search.curvature import information, measured_hessian
 from pde_m3c.methods.search.knees import better_knee
 from pde_m3c.methods.search.state import State
 from pde_m3c.model.box import Box
+from pde_m3c.model.roles import Kind
 
 # In the box's coordinates, how far from its point a Hessian still proposes steps, and how far a
 # stop may rest on it.
@@ -111,10 +112,13 @@ class LocalModel:
         return not halved and np.abs(points[0] - points[1]).max(initial=0) < distance
 
     def inert(self, current: Evaluation, curvature: Array) -> np.ndarray:
-        """The entries that F does not feel, since they shape a prior whose std is zero."""
+        """The entries that F does not feel: an angle between equal lengths, or the shape of a
+        term whose size is zero.
+        """
         box, effect = self.box, np.abs(current.gradient) + np.abs(np.diag(curvature))
-        silent = np.any((box.power == 2) & (current.fit.point <= box.lower))
-        return box.logarithmic & (box.power == 0) & (effect < _INERT) & silent
+        silent = np.any((box.power > 0) & (current.fit.point <= box.lower))
+        shapes = self._marginal.problem.entries(Kind.LENGTH, Kind.SHAPE)
+        return shapes & (effect < _INERT) & (silent | ~box.logarithmic)
 
     def _free(self, current: Evaluation, curvature: Array) -> np.ndarray:
         return ~self.box.held(current.fit.point, current.gradient) & ~self.inert(current, curvature)

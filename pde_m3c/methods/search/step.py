@@ -31,7 +31,11 @@ class TrustRegion:
         self._failure = ""
         sizes = self._marginal.problem.entries(Kind.VARIANCE, Kind.STD)
         longest = np.where(sizes, _LONGEST_FOR_A_SIZE, _LONGEST_FOR_A_SHAPE)
-        self._longest = np.where(model.box.logarithmic, longest, np.inf)
+        problem = self._marginal.problem
+        limited = model.box.logarithmic | problem.mask(
+            k for k in problem.roles if problem.roles[k].unit
+        )
+        self._longest = np.where(limited, longest, np.inf)
 
     def advance(self, state: State, newton: Newton, probes: int, downhill: Array) -> str:
         """Try one step, to a point with that many `probes`, and say what kind was taken."""
