@@ -6,6 +6,7 @@ from cases import Deblurring, gaussian_objective
 from scipy.differentiate import hessian
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
+from scipy.special import gamma, kv
 
 import pde_m3c as m3c
 
@@ -189,3 +190,30 @@ def test_95_percent_intervals_cover_in_200_data_sets():
     rates = np.mean(covered, axis=0)
     print(f"coverage of the variance, std, length and x: {rates}")
     assert np.all((rates >= 0.90) & (rates <= 0.99))
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_walk_follows_the_bent_valley_of_an_estimated_smoothness(seed):
+    generator, free = np.random.default_rng([4, seed]), m3c.Parameter
+    points = generator.uniform(0, 1, (80, 2))
+    distances = cdist(points, points) + 1e-12
+
+    def covariance(logarithms):
+        variance, std, nu, length = np.exp(logarithms)
+        scaled = np.sqrt(2 * nu) * distances / length
+        shape = 2 ** (1 - nu) / gamma(nu) * scaled**nu * kv(nu, scaled)
+        return std**2 * shape + variance * np.eye(80)
+
+    def profile(start, length):
+        def objective(rest):
+            return gaussian_objective(covariance(np.r_[rest, np.log(length)]), data)
+
+        return minimize(objective, start, bounds=[(-12, 3), (-5, 5), np.log([0.2, 5])]).fun
+
+    data = np.linalg.cholesky(covariance(np.log([0.02, 1, 1, 0.5]))) @ generator.normal(size=80)
+    prior = m3c.PointMatern(points, std=free(), nu=free(bounds=(0.2, 5)), length=free())
+    result = m3c.estimate(m3c.Problem(data, np.eye(80), prior, m3c.Noise(free())))
+    *start, length = np.log(list(result.theta.values()))
+    for end in result.theta_interval["prior.length"]:
+        rise = np.sqrt(2 * (profile(start, end) - profile(start, np.exp(length))))
+        assert rise == pytest.approx(1.96, abs=0.5)

@@ -14,26 +14,33 @@ from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator
 from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
-from pde_m3c.methods.quadratic import bounded_step, inverse_root
+from pde_m3c.methods.quadratic import bounded_step, inverse_root, with_secant
+from pde_m3c.methods.search.curvature import information
 
 Z_95 = 1.959964
 # Below this std in log scale, the skew costs less than 1% of coverage.
 _LOOSE = 0.25
-_MOST_WALKS, _MOST_STOPS, _MOST_CORRECTIONS = 4, 7, 3
+# An entry needs no walk of its own if another's leaves less than this share of its std.
+_TIED = 0.33
+_MOST_WALKS, _MOST_STOPS, _MOST_CORRECTIONS = 4, 9, 6
 _FIRST_STEP, _GROWTH = 2.0, 3.0
 # The quadratic model may account for this much of the way down to a valley's floor.
 _TRUSTED_FALL = 0.7
 # A stop this near the end, in stds, is near enough to interpolate from.
 _NEAR = 0.25
+# A stop this high, in stds, may have lost the valley, so the step is halved.
+_LOST = 4.0
 
 
 @dataclass(frozen=True)
 class _Stop:
-    """A point on a valley's floor, F there with the mean integrated out, and the mean's std."""
+    """A point in a valley, F there with the mean integrated out, and the mean's std."""
 
     point: Array
     value: float
     mean_std: float
+    gradient: Array
+    curvature: Array
 
 
 class Valleys:
@@ -52,83 +59,100 @@ class Valleys:
     def intervals(self, estimate: Array) -> tuple[Array, Array]:
         """The lower and the upper ends, in the box's coordinates. They hold the `estimate`."""
         root = inverse_root(self._curvature)
-        covariance, fixed = root @ root.T, np.zeros(len(estimate), dtype=bool)
-        middle, _ = self._descend(self._centre, np.minimum(np.sqrt(np.diag(covariance)), 1))
+        covariance, spread = root @ root.T, np.linalg.norm(root, axis=1)
+        centre = self._restricted(self._centre, self._curvature)
+        middle = self._descend(centre, np.minimum(spread, 1))
         if self._mean is None:
             middle = replace(middle, point=estimate)
-        squares, widening = np.zeros((2, len(estimate))), 1.0
+        # Each entry moves as along the walk that explains most of it, and `rest` is its std left.
+        moves, rest, widening = np.zeros((2, len(estimate))), spread.copy(), 1.0
         for _ in range(_MOST_WALKS):
-            spread = np.sqrt(np.diag(covariance).clip(0)) * (self._box.logarithmic & ~fixed)
-            if spread[entry := int(np.argmax(spread))] < _LOOSE:
+            tied = rest < np.minimum(_TIED * spread, _LOOSE)
+            loose = spread * (self._box.logarithmic & ~tied)
+            if loose[entry := int(np.argmax(loose))] < _LOOSE:
                 break
-            fixed[entry], tangent = True, covariance[entry] / spread[entry] ** 2
-            stops, rises = self._valley(middle, entry, fixed, tangent, spread[entry])
-            moves = np.array([stop.point - middle.point for stop in stops])
-            squares += np.array([moves.min(axis=0), moves.max(axis=0)]) ** 2
-            covariance = covariance - np.outer(tangent, covariance[entry])
+            tangent = covariance[entry] / spread[entry] ** 2
+            stops, rises = self._valley(middle, entry, tangent, spread[entry])
+            passed = np.array([stop.point - middle.point for stop in stops])
+            left = np.sqrt((spread**2 - tangent * covariance[entry]).clip(0))
+            left[entry] = 0
+            moves = np.where(left < rest, [passed.min(axis=0), passed.max(axis=0)], moves)
+            rest = np.minimum(left, rest)
             widening = max(widening, _mean_widening(middle, stops, rises))
-        reach = np.sqrt(squares + Z_95**2 * np.diag(covariance).clip(0))
+        reach = np.hypot(moves, Z_95 * rest)
         if self._mean is not None:
             reach[:, self._mean] *= widening
         lower, upper = self._box.clip(middle.point + [[-1], [1]] * reach)
         return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
-    def _descend(self, found: Evaluation, radius: Array) -> tuple[_Stop, float]:
-        """The lowest point within `radius` by the quadratic model, and the fall to it."""
-        fit, value, gradient = found.fit, found.value, found.gradient
-        curvature, mean_std = self._curvature, 1.0
-        if self._mean is not None:
-            mean, slope = (
-                FreeMean(self._marginal, fit.psi, fit.whitener),
-                self._box.slope(fit.point),
-            )
-            added, added_gradient = mean.restriction()
-            value, gradient = value + added, gradient + slope * added_gradient
-            mean_std = mean.information**-0.5 / slope[mean.entry]
-            # Along a ridge this one curvature changes by decades.
-            factors = np.ones(len(gradient))
-            factors[mean.entry] = 1 / mean_std / np.sqrt(curvature[mean.entry, mean.entry])
-            curvature = curvature * factors * factors[:, None]
-        step = bounded_step(gradient, curvature, fit.point, self._box, radius)
-        fall = -float(gradient @ step + step @ curvature @ step / 2)
-        return _Stop(self._box.clip(fit.point + step), value - fall, mean_std), fall
+    def _restricted(self, found: Evaluation, curvature: Array) -> _Stop:
+        """What was `found`, with the mean integrated out."""
+        fit = found.fit
+        if self._mean is None:
+            return _Stop(fit.point, found.value, 1.0, found.gradient, curvature)
+        mean, slope = FreeMean(self._marginal, fit.psi, fit.whitener), self._box.slope(fit.point)
+        added, added_gradient = mean.restriction()
+        mean_std = mean.information**-0.5 / slope[mean.entry]
+        # Along a ridge this one curvature changes by decades.
+        factors = np.ones(len(slope))
+        factors[mean.entry] = 1 / mean_std / np.sqrt(curvature[mean.entry, mean.entry])
+        return _Stop(
+            fit.point,
+            found.value + added,
+            mean_std,
+            found.gradient + slope * added_gradient,
+            curvature * factors * factors[:, None],
+        )
 
-    def _stop(self, point: Array, fixed: np.ndarray) -> _Stop:
-        """The floor of the valley, from `point`, with the `fixed` entries as they are there."""
-        radius = np.where(fixed, 1e-12, self._box.unit(point))
-        best, lowest = None, np.inf
+    def _descend(self, start: _Stop, radius: Array) -> _Stop:
+        """The lowest point within `radius` of `start`, by its quadratic model."""
+        step = bounded_step(start.gradient, start.curvature, start.point, self._box, radius)
+        change = float(start.gradient @ step + step @ start.curvature @ step / 2)
+        return replace(start, point=self._box.clip(start.point + step), value=start.value + change)
+
+    def _visit(self, guess: _Stop) -> tuple[Evaluation, _Stop]:
+        found = self._evaluate(self._box.clip(guess.point))
+        self.lowest = min(self.lowest, found, key=lambda evaluation: evaluation.value)
+        return found, self._restricted(found, guess.curvature)
+
+    def _stop(self, guess: _Stop, entry: int) -> _Stop:
+        """The floor of the valley, from `guess`, with that `entry` as it is there."""
+        radius = np.where(np.arange(len(guess.point)) == entry, 1e-12, self._box.unit(guess.point))
+        (found, best), refreshed = self._visit(guess), False
         for _ in range(_MOST_CORRECTIONS):
-            found = self._evaluate(self._box.clip(point))
-            self.lowest = min(self.lowest, found, key=lambda evaluation: evaluation.value)
-            stop, fall = self._descend(found, radius)
-            if stop.value + fall < lowest:
-                best, lowest = stop, stop.value + fall
-                if fall <= _TRUSTED_FALL:
-                    break
-            assert best is not None
-            point = best.point if best is stop else (point + stop.point) / 2
-        assert best is not None
+            expected = self._descend(best, radius)
+            if (fall := best.value - expected.value) <= _TRUSTED_FALL:
+                return expected
+            (other, trial), start = self._visit(expected), best
+            if trial.value < start.value:
+                found, best = other, trial
+            if start.value - trial.value < fall / 2 and not refreshed:
+                # The valley has turned, and the curvature from before no longer runs along it.
+                best, refreshed = self._restricted(found, information(self._marginal, found)), True
+            else:
+                step, change = trial.point - start.point, trial.gradient - start.gradient
+                best = replace(best, curvature=with_secant(best.curvature, step, change))
         return best
 
     def _valley(
-        self, middle: _Stop, entry: int, fixed: np.ndarray, tangent: Array, std: float
+        self, middle: _Stop, entry: int, tangent: Array, std: float
     ) -> tuple[list[_Stop], list[float]]:
         """The stops within the interval of `entry`, its ends included, and their rises in stds."""
         floor, sides = middle.value, []
         # Upward first: if F has a lower floor with the mean integrated out, it is there.
         for sign in (1, -1):
-            sides.append(self._walk(middle, entry, fixed, sign * tangent, std, floor))
+            sides.append(self._walk(middle, entry, sign * tangent, std, floor))
             floor = min(floor, *(stop.value for stop in sides[-1]))
         stops = [stop for side in sides for stop in side]
         return stops, [_rise(stop, floor) for stop in stops]
 
     def _walk(
-        self, middle: _Stop, entry: int, fixed: np.ndarray, tangent: Array, std: float, floor: float
+        self, middle: _Stop, entry: int, tangent: Array, std: float, floor: float
     ) -> list[_Stop]:
         """The stops from `middle` to where F has risen enough, or to the bound."""
         sign = np.sign(tangent[entry])
         room = abs((self._box.upper if sign > 0 else self._box.lower)[entry] - middle.point[entry])
-        inside, beyond = [middle], None
+        inside, beyond, stride, point = [middle], None, room, middle.point
 
         def distance(stop: _Stop) -> float:
             return abs(stop.point[entry] - middle.point[entry])
@@ -140,12 +164,16 @@ class Valleys:
         for _ in range(_MOST_STOPS):
             if room - distance(last := inside[-1]) < 1e-9:
                 return inside
+            guess = replace(last, point=last.point + (target - distance(last)) * tangent)
             try:
-                stop = self._stop(last.point + (target - distance(last)) * tangent, fixed)
+                stop = self._stop(guess, entry)
             except SolveError:
-                stop = replace(last, point=last.point + (target - distance(last)) * tangent)
-                return [*inside, stop]  # The model gives out here, and so does the interval.
+                return [*inside, guess]  # The model gives out here, and so does the interval.
             floor = min(floor, stop.value)
+            if _rise(stop, floor) > _LOST:
+                stride, point = (target - distance(last)) / 2, guess.point
+                target -= stride
+                continue
             if _rise(stop, floor) < Z_95:
                 inside.append(stop)
             else:
@@ -156,14 +184,17 @@ class Valleys:
             rate = (_rise(far, floor) - _rise(near, floor)) / (distance(far) - distance(near))
             end = distance(far) + (Z_95 - _rise(far, floor)) / rate if rate > 0 else room
             end = min(max(end, distance(inside[-1])), room)
+            point = near.point + (end - distance(near)) * tangent
             if abs(_rise(stop, floor) - Z_95) < _NEAR and end < 1.3 * distance(stop):
                 break
             if beyond is None:
-                target = min(end, _GROWTH * distance(stop))
+                target = min(end, _GROWTH * distance(stop), distance(stop) + stride)
             else:
                 target = np.clip(end, *np.interp([0.2, 0.8], [0, 1], [*map(distance, (near, far))]))
-        point = self._box.clip(near.point + (end - distance(near)) * tangent)
-        return [*inside, _Stop(point, floor + Z_95**2 / 2, inside[-1].mean_std)]
+        return [
+            *inside,
+            replace(inside[-1], point=self._box.clip(point), value=floor + Z_95**2 / 2),
+        ]
 
 
 def _rise(stop: _Stop, floor: float) -> float:
