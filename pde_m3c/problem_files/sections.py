@@ -112,7 +112,15 @@ class Section:
         return names
 
     def lengths(self, key: str, default: Any = _REQUIRED) -> Any:
-        """A `setting`, or a table of them by their axes, such as { xy = "estimate", z = 2 }."""
+        """A `setting`, or a table of them by their axes, such as { xy = "estimate", z = 2 }.
+
+        A list that is not all numbers, nor all "estimate", is such a table.
+        """
+        if self.holds(key, list) and len(items := self._items[key]) in (2, 3):
+            estimated = [isinstance(item, str | dict) for item in items]
+            if any(estimated) and not (all(estimated) and dict not in map(type, items)):
+                table = Section(self.file, self._dotted(key), dict(zip("xyz", items, strict=False)))
+                return {axis: table.setting(axis) for axis in table.keys()}  # noqa: SIM118
         if self.holds(key, dict):
             table = self.section(key)
             if table.keys() and set("".join(table.keys())) <= set("xyz"):

@@ -127,3 +127,18 @@ def test_a_sum_on_a_mesh_writes_its_parts(tmp_path):
     posterior = solve(project(tmp_path, text, Survey("sum").data)).posterior
     stored = meshio.read(tmp_path / "out" / "fields.xdmf").point_data
     np.testing.assert_allclose(stored["part.broad"] + stored["part.grain"], posterior.mean)
+
+
+@pytest.mark.parametrize(
+    ("length", "names"),
+    [
+        ('[0.4, "estimate"]', ["prior.length_y"]),
+        ('[{ start = 0.4 }, "estimate"]', ["prior.length_x", "prior.length_y"]),
+        ('["estimate", "estimate"]', ["prior.length"]),
+    ],
+)
+def test_a_list_of_lengths_may_mix_the_ways_to_write_one(tmp_path, length, names):
+    (tmp_path / "d.csv").write_text("x,y,b\n0.1,0.1,1\n0.3,0.2,2\n")
+    rest = 'data = { file = "d.csv", column = "b" }\nnoise = { variance = 1 }\n'
+    (tmp_path / "p.toml").write_text(f"{ON_GRID}{rest}prior = {{ std = 1, length = {length} }}")
+    assert list(read_problem(tmp_path / "p.toml").parameters) == names

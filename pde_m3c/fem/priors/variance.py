@@ -148,6 +148,7 @@ class TabulatedVariance(Variance):
         # The variance bends more with the length as the power grows.
         self._anchor, self._spacing = anchor, 1.1 / np.cbrt(max(anchor.exponent, 1.5))
         self._knots: dict[int, Array] = {}
+        self._inverts = False
 
     def _spline(self, geometry: Geometry, *, slope: bool) -> Array:
         """Catmull and Rom's, whose slope is continuous."""
@@ -156,10 +157,16 @@ class TabulatedVariance(Variance):
         below = int(np.floor(position))
         knots = range(below - 1, below + 3)
         if new := [knot for knot in knots if knot not in self._knots]:
+            # A rank that would wait inverts the next knot in the direction of travel.
+            ahead = new[-1] + 1 if new[-1] == knots[-1] else new[0] - 1
+            if self._inverts and len(new) % self._space.comm.size and ahead not in self._knots:
+                new.append(ahead)
             places = [
                 replace(anchor, metric=np.exp(k * self._spacing) * anchor.metric) for k in new
             ]
-            self._knots |= {k: found[0] for k, found in zip(new, self.measure(places), strict=True)}
+            values, rounding = zip(*self.measure(places), strict=True)
+            self._knots |= dict(zip(new, values, strict=True))
+            self._inverts = max(rounding) < _PROBED_ROUNDING
         weights = cubic_weights(np.array([position - below]), slope)[0]
         return np.tensordot(weights, [self._knots[knot] for knot in knots], axes=1)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pde_m3c.errors import SolveError
+from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator
 from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
@@ -167,7 +167,7 @@ class Valleys:
             guess = replace(last, point=last.point + (target - distance(last)) * tangent)
             try:
                 stop = self._stop(guess, entry)
-            except SolveError:
+            except (SolveError, InputError):
                 return [*inside, guess]  # The model gives out here, and so does the interval.
             floor = min(floor, stop.value)
             if _rise(stop, floor) > _LOST:
