@@ -54,6 +54,7 @@ def test_seismic():
     assert_recovers(demo("seismic")["main"](size=48), 0.07, noise_variance=1.0762e-4)
 
 
+@pytest.mark.slow
 def test_super_resolution():
     script = demo("super_resolution")
     result = script["main"](size=32)
@@ -90,6 +91,7 @@ def test_the_survey_finds_its_layers(tmp_path):
         ("super-resolution --size 16 --frames 1 --factor 2 --widen", 4),
     ],
 )
+@pytest.mark.slow_after_first
 def test_the_built_in_demos_converge_with_their_options(tmp_path, arguments, files):
     if files == 6:
         pytest.importorskip("pde_m3c.fem", exc_type=ImportError)

@@ -36,6 +36,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @pages_with("toml")
+@pytest.mark.slow
 def test_problem_files_run(page, tmp_path):
     shutil.copy(ROOT / "demos" / "survey" / "times.csv", tmp_path)
     for text in blocks(page, "toml"):

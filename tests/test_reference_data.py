@@ -76,6 +76,7 @@ def test_the_radar_survey_on_a_grid_has_the_reference_values(tmp_path):
     assert theta["prior.std"] ** 2 / theta["prior.length"] == pytest.approx(0.265, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_radar_survey_on_a_mesh_warns_of_the_boundary(tmp_path):
     pytest.importorskip("pde_m3c.fem", exc_type=ImportError)
     from meshing import write_box

@@ -126,6 +126,7 @@ def test_a_tabulated_variance_is_close_and_smooth(monkeypatch, dimension, nu):
     assert order == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_probes_give_the_variance_where_a_factor_does_not_fit(monkeypatch):
     monkeypatch.setattr("pde_m3c.fem.priors.variance.memory_per_rank", lambda: 0)
     length = np.array([0.2, 0.4])

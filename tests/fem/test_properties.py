@@ -52,6 +52,7 @@ def test_a_ray_integrates_a_rough_field_as_many_points_do(cell, data, degree):
 
 
 @given(st.data(), DEGREES, st.sampled_from([0.5, 1.0, 2.3]), st.sampled_from([0.03, 0.3, 3.0]))
+@pytest.mark.slow_after_first
 def test_the_priors_std_is_right_at_every_node(cell, data, degree, nu, length):
     recipe = data.draw(recipes(cell))
     space, length = recipe.space(degree), length * data.draw(st.sampled_from([1, recipe.extent]))
@@ -62,6 +63,7 @@ def test_the_priors_std_is_right_at_every_node(cell, data, degree, nu, length):
 
 
 @given(st.data(), DISGUISES, st.sampled_from(["direct", "iterative"]))
+@pytest.mark.slow_after_first
 def test_the_prior_is_the_same_in_any_units_place_numbering_and_solver(
     cell, data, disguise, solver
 ):
@@ -117,6 +119,7 @@ def test_rough_forms_keep_a_constant_and_have_their_adjoint_and_derivative(cell,
 
 
 @given(st.data(), st.booleans(), DISGUISES, st.sampled_from(["direct", "iterative"]))
+@pytest.mark.slow_after_first
 def test_a_model_is_the_same_in_any_units_place_numbering_and_solver(
     cell, data, transient, disguise, solver
 ):

@@ -62,6 +62,7 @@ def test_the_coarse_model_is_the_projection_of_the_kernel(grid):
 @pytest.mark.parametrize(
     "grid", [((9,), 0.1, "C"), ((4, 6), (0.1, 0.05), "F"), ((2, 3, 2), 0.1, "C")], ids=str
 )
+@pytest.mark.slow_after_first
 def test_samples_follow_the_kernel_also_when_it_is_longer_than_the_grid(grid, nu, length):
     prior, points = prior_on(*grid, nu, length)
     draws = prior.sample(generators(0, Stream.PRIOR, range(1000)), {"length": length})

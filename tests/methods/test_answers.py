@@ -46,6 +46,7 @@ def test_leave_one_out_is_exact_where_psi_is_sparse():
     np.testing.assert_allclose(result.posterior.leave_one_out(), [data - errors, std], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_evidence_has_its_error_and_f_is_printed_with_its_own():
     case, lines = Deblurring(("prior.std",), data=200).without_coarse_model(), []
     options = {"rank": 8, "max_rank": 8, "progress": lines.append}

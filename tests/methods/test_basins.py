@@ -15,6 +15,7 @@ DISTANCES = cdist(GRID.coordinates, GRID.coordinates)
 
 @pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-3), ("m3c", 0.25)])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow_after_first
 def test_variances_near_zero_end_at_the_minimum_from_any_start(method, tolerance, seed):
     generator, groups = np.random.default_rng(seed), np.arange(60) % 3
     matrix = m3c.ray_matrix(GRID, *generator.uniform(0, 1, (2, 60, 2))).toarray()
@@ -53,6 +54,7 @@ def test_the_users_lower_bound_on_a_length_holds_below_the_spacing():
 
 @pytest.mark.parametrize("method", ["exact", "m3c"])
 @pytest.mark.parametrize("truth", [[0.11], [-0.16], [0.09, -0.13]])
+@pytest.mark.slow_after_first
 def test_the_scan_finds_the_basin_of_a_bounded_parameter(method, truth):
     problem = Shifted(truth).problem()
     stuck, found = (m3c.estimate(problem, method, scan=scan) for scan in (0, 32))
@@ -63,6 +65,7 @@ def test_the_scan_finds_the_basin_of_a_bounded_parameter(method, truth):
     assert [line["iteration"] for line in found.history] == list(range(len(found.history)))
 
 
+@pytest.mark.slow
 def test_several_starts_find_it_too_and_a_resumed_run_keeps_it(tmp_path):
     problem, options = Shifted([0.11]).problem(), {"scan": 0, "out": tmp_path, "resume": True}
     found = m3c.estimate(problem, starts=12, **options)

@@ -48,6 +48,7 @@ def test_exact_mm_never_raises_the_objective():
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("gradient", ["analytic", "fd-operator", "fd-objective"])
 @pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-4), ("m3c", 0.25), ("saa", 0.25)])
+@pytest.mark.slow_after_first
 def test_each_method_and_gradient_reaches_the_minimum(method, tolerance, gradient, name):
     """With 32 probes the expected excess is at most p / 64."""
     case = Deblurring(CASES[name]).without_coarse_model()
@@ -59,6 +60,7 @@ def test_each_method_and_gradient_reaches_the_minimum(method, tolerance, gradien
 
 @pytest.mark.parametrize("name", ["covariance", "model"])
 @pytest.mark.parametrize("gradient", ["analytic", "fd-operator", "fd-objective"])
+@pytest.mark.slow_after_first
 def test_algorithm_1_reaches_the_minimum_with_many_probes(gradient, name):
     """Its probes are not symmetric, so it takes 400 of them to be within 0.5."""
     case = Deblurring(CASES[name], data=50, size=40)
@@ -76,6 +78,7 @@ def test_algorithm_1_says_when_it_stops_short():
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("preconditioner", ["coarse", "nystrom", "poor", "own"])
+@pytest.mark.slow_after_first
 def test_m3c_is_within_a_quarter_whatever_the_seed_and_preconditioner(preconditioner, seed):
     own = (
         {"preconditioner": lambda theta: 30 * case.parts({})[2]} if preconditioner == "own" else {}
@@ -109,6 +112,7 @@ def test_auto_picks_the_cheaper_method_and_says_so(data, method):
 @pytest.mark.parametrize(
     "start", [(1e4, 1e-6, 0.3), (1e-8, 1e2, 0.3), (1.0, 1e-12, 0.3), (1, 1, 1e-9), (1, 1, 1e5)]
 )
+@pytest.mark.slow_after_first
 def test_a_start_that_is_decades_off_or_on_a_plateau_is_left(method, start):
     case = Deblurring()
     prior = m3c.GridMatern(

@@ -86,6 +86,7 @@ def test_the_other_methods_come_near_too(name, options):
         assert result.converged and excess < 0.1
 
 
+@pytest.mark.slow_after_first
 def test_a_run_resumes_and_is_stored_whole(name, tmp_path):
     first = m3c.estimate(Survey(name).problem, "exact", out=tmp_path, max_iterations=2)
     result = m3c.estimate(Survey(name).problem, "exact", out=tmp_path, resume=True)

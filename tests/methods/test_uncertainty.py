@@ -193,6 +193,7 @@ def test_95_percent_intervals_cover_in_200_data_sets():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.slow_after_first
 def test_the_walk_follows_the_bent_valley_of_an_estimated_smoothness(seed):
     generator, free = np.random.default_rng([4, seed]), m3c.Parameter
     points = generator.uniform(0, 1, (80, 2))

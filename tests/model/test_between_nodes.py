@@ -35,6 +35,7 @@ def problem_on(domain, points, data, **options):
 
 @pytest.mark.parametrize("domain", ["grid", "mesh"])
 @pytest.mark.parametrize("layout", ["scattered", "repeated", "clustered"])
+@pytest.mark.slow_after_first
 def test_the_estimate_is_within_a_std_of_the_one_with_no_grid(domain, layout):
     points, data = readings(layout)
 

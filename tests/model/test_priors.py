@@ -27,6 +27,7 @@ def build(kind, shape=(5, 4), **settings):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("first", [0.6, 5.0], ids=["short", "long"])
+@pytest.mark.slow_after_first
 def test_a_turned_and_scaled_prior_has_its_kernel_derivatives_and_samples(kind, first):
     values = {"nu": 0.8, "length": np.array([first, 0.3]), "angle": 0.7}
     make, points = build(kind, **{name: Parameter(value) for name, value in values.items()})

@@ -23,6 +23,7 @@ def need_fem():
 
 @pytest.mark.parametrize("domain", ["grid", "mesh"])
 @pytest.mark.parametrize("method", ["exact", "m3c"])
+@pytest.mark.slow_after_first
 def test_units_and_map_coordinates_only_rescale_the_answer(tmp_path, method, domain):
     results = []
     for scale, offset in ((1, 0), (1e-9, 0), (1e6, 5e6)):

@@ -42,6 +42,7 @@ def test_a_folder_that_refuses_fsync_is_still_written(tmp_path, monkeypatch):
     assert m3c.load(tmp_path).theta == result.theta
 
 
+@pytest.mark.slow
 def test_a_file_system_without_locks_gets_its_result(tmp_path):
     pytest.importorskip("pde_m3c.fem", exc_type=ImportError)
     source = "#include <errno.h>\nint flock(int f, int h) { errno = ENOLCK; return -1; }"

@@ -284,6 +284,7 @@ def test_interior_facets_rays_and_points_are_the_same_on_a_split_mesh():
     np.testing.assert_allclose(*(json.loads(run_code(code, ranks)) for ranks in (2, 1)), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_scan_and_the_starts_are_shared_and_end_where_one_rank_does():
     code = """if True:
         import cases, pde_m3c

@@ -45,6 +45,7 @@ class Killed(BaseException):
 
 
 @pytest.mark.parametrize("method", ["exact", "m3c", "saa", "m3c-plain"])
+@pytest.mark.slow_after_first
 def test_resuming_after_every_iteration_ends_at_the_same_theta(tmp_path, method):
     options = {"step_tolerance": 0.05, "samples": 2, "max_rank": 20}
     whole = m3c.estimate(small().without_coarse_model().problem, method, **options)

@@ -204,6 +204,7 @@ def _rise(stop: _Stop, floor: float) -> float:
 def _mean_widening(middle: _Stop, stops: list[_Stop], rises: list[float]) -> float:
     """The mean's own interval is widest where the field is larger than estimated."""
     ratios = np.array([stop.mean_std for stop in stops]) / middle.mean_std
-    # The integral over the mean is taken out again, since here the mean is held.
-    left = Z_95**2 - np.square(rises) - 2 * np.log(ratios).clip(0)
+    # Halfway between F's own profile, which covers 82% when the length is a third of the domain,
+    # and the integrated one, whose width the length's upper bound then sets.
+    left = Z_95**2 - np.square(rises) - np.log(ratios).clip(0)
     return float(np.max(ratios * np.sqrt(left.clip(0))) / Z_95)
