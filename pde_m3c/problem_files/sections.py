@@ -116,15 +116,14 @@ class Section:
 
         A list that is not all numbers, nor all "estimate", is such a table.
         """
-        if self.holds(key, list) and len(items := self._items[key]) in (2, 3):
-            estimated = [isinstance(item, str | dict) for item in items]
-            if any(estimated) and not (all(estimated) and dict not in map(type, items)):
-                table = Section(self.file, self._dotted(key), dict(zip("xyz", items, strict=False)))
-                return {axis: table.setting(axis) for axis in table.keys()}  # noqa: SIM118
-        if self.holds(key, dict):
-            table = self.section(key)
-            if table.keys() and set("".join(table.keys())) <= set("xyz"):
-                return {axes: table.setting(axes) for axes in table.keys()}  # noqa: SIM118
+        value = self._items.get(key)
+        if isinstance(value, list) and len(value) in (2, 3):
+            estimated = any(isinstance(item, str | dict) for item in value)
+            if estimated and not all(isinstance(item, str) for item in value):
+                value = dict(zip("xyz", value, strict=False))
+        if isinstance(value, dict) and value and set("".join(value)) <= set("xyz"):
+            table = Section(self.file, self._dotted(key), value)
+            return {axes: table.setting(axes) for axes in value}
         return self.setting(key, default)
 
     def choice(self, key: str, choices: Iterable[str], default: Any = _REQUIRED) -> Any:
