@@ -15,12 +15,18 @@ _MARK = "measured: "
 _missed = []
 
 
-def measure(job, ranks=1, threads=1, **arguments):
-    """What `job(**arguments)` returns, with the `wall` time and each rank's peak `gigabytes`."""
+def measure(job, ranks=1, threads=1, package=None, **arguments):
+    """What `job(**arguments)` returns, with the `wall` time and each rank's peak `gigabytes`.
+
+    `package` is a folder with another `pde_m3c` to run it with.
+    """
     command = [sys.executable, sys.argv[0], "--job", job.__name__, json.dumps(arguments)]
     if ranks > 1:
         command = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks), *command]
     limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+    limits["PYTHONDONTWRITEBYTECODE"] = ""  # As in an installed package.
+    if package is not None:
+        limits["PYTHONPATH"] = str(package)
     started = time.perf_counter()
     done = subprocess.run(
         command, env=os.environ | limits, stdout=subprocess.PIPE, text=True, check=True

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pde_m3c.linalg.team import mesh_comm
-from pde_m3c.readers.meshes import read_mesh_data
 
 if TYPE_CHECKING:
     from pde_m3c.fem.meshes import TaggedMesh
@@ -25,6 +24,7 @@ def read_mesh(
     several sets of tags, of which `tags` names those to read.
     """
     from pde_m3c.fem.meshes import from_arrays
+    from pde_m3c.readers.meshes import read_mesh_data
 
     data = read_mesh_data(Path(path), name, [tags] if isinstance(tags, str) else tags)
     return from_arrays(data, mesh_comm() if comm is None else comm)

@@ -1,5 +1,7 @@
 """The entry point: every failure becomes one message and an exit code, on all ranks."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -39,6 +41,7 @@ def main(argv: list[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Batch jobs often have no UTF-8.
+    atexit.register(gc.freeze)  # Python's last collections would take a third of a second.
     try:
         join()
     except InputError as error:

@@ -49,18 +49,33 @@ class Embedding:
             spectrum[: self.half[0] : -1, 1:-1] += sines
         return spectrum
 
+    def _modes(self, field: Array) -> Array:
+        modes = fft.rfft(field, self.period[-1], workers=_workers(field))
+        for axis in reversed(range(len(self.shape) - 1)):
+            modes = fft.fft(
+                modes, self.period[axis], axis, overwrite_x=True, workers=_workers(field)
+            )
+        return modes
+
+    def energies(self, field: Array, spectra: list[Array]) -> list[float]:
+        """fieldᵀ K field for the kernel of each spectrum, by Parseval from one transform."""
+        modes = self._modes(field)
+        power = np.square(modes.real) + np.square(modes.imag)
+        power[..., 1:-1] *= 2  # These stand for the opposite frequencies too.
+        return [np.vdot(power, spectrum) / np.prod(self.period) for spectrum in spectra]
+
     def convolve(self, field: Array, spectrum: Array) -> Array:
         """The product with one field, which is padded with zeros to the period.
 
         Padding and cropping one axis at a time skips the transforms of rows that are all zero.
         """
-        workers = thread_share() if field.size > 100_000 else 1
-        axes = range(len(self.shape) - 1)
-        modes = fft.rfft(field, self.period[-1], workers=workers)
-        for axis in reversed(axes):
-            modes = fft.fft(modes, self.period[axis], axis, overwrite_x=True, workers=workers)
+        modes, workers = self._modes(field), _workers(field)
         modes *= spectrum
-        for axis in axes:
+        for axis in range(len(self.shape) - 1):
             modes = fft.ifft(modes, axis=axis, overwrite_x=True, workers=workers)
             modes = modes[(slice(None),) * axis + (slice(self.shape[axis]),)]
         return fft.irfft(modes, self.period[-1], workers=workers)[..., : self.shape[-1]]
+
+
+def _workers(field: Array) -> int:
+    return thread_share() if field.size > 100_000 else 1

@@ -25,6 +25,8 @@ class Cosines:
             fft.idct(np.eye(used.max() + 1, n), norm="ortho")
             for used, n in zip(self._modes, shape, strict=True)
         ]
+        pairs = [pick for modes in self._modes for pick in (modes[:, None], modes[None, :])]
+        self._places = np.ravel_multi_index(pairs, np.repeat([*map(len, self._axes)], 2).tolist())
         self._tables: list[list[Array]] = [[] for _ in shape]
 
     def basis(self, part: slice) -> Array:
@@ -43,7 +45,7 @@ class Cosines:
                 if len(table) == odd:
                     table.append(_lag_sums(self._axes[axis], odd=bool(odd)))
                 result = np.tensordot(result, table[odd], axes=(0, 2))
-            total += result[tuple(pick for m in self._modes for pick in (m[:, None], m[None, :]))]
+            total += result.take(self._places)
         return total
 
 

@@ -76,6 +76,15 @@ class GridMatern(MaternPrior):
         slopes = self._spectra(values).slopes
         return {k: np.array([self._convolve(x, one) for one in many]) for k, many in slopes.items()}
 
+    def _energies(self, x: Array, values: Values) -> dict[str, Array]:
+        spectra, embedding = self._spectra(values), self._embedding
+        named = {"": [spectra.spectrum]} | (spectra.slopes if self.shape.parameters else {})
+        every = [spectrum for some in named.values() for spectrum in some]
+        fields = np.ascontiguousarray(self._scaled(x).T).reshape(-1, *embedding.shape)
+        rows = np.transpose([embedding.energies(field, every) for field in fields])
+        ends = np.cumsum([len(some) for some in named.values()])
+        return dict(zip(named, np.split(rows, ends[:-1]), strict=True))
+
     def _sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         sampler = self._spectra(values).sampler
         return np.array([sampler.draw(generator).ravel() for generator in generators]).T

@@ -1,6 +1,6 @@
 """Super-resolution: each frame is an affine warp of one image, averaged over blocks."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class SuperResolution(ForwardModel):
     """
 
     space: Grid
+    _is_matrix = True
 
     def __init__(self, shape: tuple[int, int], factor: int, warps: Any) -> None:
         self.space = Grid(shape[::-1], order="F", image=True)
@@ -61,29 +62,12 @@ class SuperResolution(ForwardModel):
         frames = self.warps.size // 6
         self.shape = ((frames + 1) * self._decimate.shape[0], self.space.size)
         # Moving one warp rebuilds one frame.
-        self._frame = lru_cache(2 * frames)(lambda warp: self._decimate @ self._resample(warp))
+        self._frame = lru_cache(2 * frames)(lambda warp: _Frame(self._image, warp, self._decimate))
         self._matrix = lru_cache(2)(self._stack)
 
-    def _resample(self, warp: tuple[float, ...], derivative: int | None = None) -> sparse.csr_array:
-        """S, or its derivative in the column (0) or the row (1) that a pixel is taken from."""
-        taps, weights = [], []
-        for axis, position in enumerate(warped_pixels(self._image, warp)):
-            below = np.floor(position)
-            taps.append(
-                np.clip(below[:, None] + np.arange(-1, 3), 0, self.space.shape[axis] - 1).astype(
-                    np.int32
-                )
-            )
-            weights.append(cubic_weights(position - below, slope=axis == derivative))
-        columns = taps[1][:, :, None] * self.space.shape[0] + taps[0][:, None, :]
-        entries = weights[1][:, :, None] * weights[0][:, None, :]
-        rows = np.arange(0, entries.size + 1, 16, dtype=np.int32)
-        return sparse.csr_array(
-            (entries.ravel(), columns.ravel(), rows), shape=(self.space.size,) * 2
-        )
-
     def _stack(self, warps: tuple[tuple[float, ...], ...]) -> sparse.csr_array:
-        return sparse.vstack([self._decimate, *map(self._frame, warps)], format="csr")
+        frames = (self._frame(warp).matrix for warp in warps)
+        return sparse.vstack([self._decimate, *frames], format="csr")
 
     def _key(self, values: dict[str, Any]) -> tuple[tuple[float, ...], ...]:
         return tuple(map(tuple, np.reshape(values.get("warps", self.warps), (-1, 6)).tolist()))
@@ -94,6 +78,9 @@ class SuperResolution(ForwardModel):
     def adjoint(self, y: Array, /, **values: Any) -> Array:
         return self._matrix(self._key(values)).T @ y
 
+    def _entries(self, /, **values: Any) -> sparse.csr_array:
+        return self._matrix(self._key(values))
+
     def gram(self, /, **values: Any) -> sparse.csr_array:
         matrix = self._matrix(self._key(values))
         return matrix @ matrix.T
@@ -103,6 +90,37 @@ class SuperResolution(ForwardModel):
         rows = []
         for warp, frame in zip(warps, np.split(y, len(warps) + 1)[1:], strict=True):
             spread = self._decimate.T @ frame
-            for axis, pixels in enumerate(self.space.shape):
-                rows.append(pixels / 2 * centres @ (spread * (self._resample(warp, axis) @ x)))
+            for slope, pixels in zip(self._frame(warp).slopes, self.space.shape, strict=True):
+                rows.append(pixels / 2 * centres @ (spread * (slope @ x)))
         return {"warps": np.vstack(rows)}
+
+
+class _Frame:
+    """The `matrix` D S of one warp."""
+
+    def __init__(self, shape: tuple[int, ...], warp: tuple[float, ...], decimate: Any) -> None:
+        below = np.floor(positions := warped_pixels(shape, warp))
+        self._offsets, last = positions - below, np.array(shape[::-1])[:, None, None] - 1
+        across, down = np.clip(below[..., None] + np.arange(-1, 3), 0, last).astype(np.int32)
+        self._columns = _pairs(np.add, down * np.int32(shape[1]), across)
+        self.matrix = decimate @ self._resample(None)
+
+    def _resample(self, derivative: int | None) -> sparse.csr_array:
+        across, down = (
+            cubic_weights(x, axis == derivative) for axis, x in enumerate(self._offsets)
+        )
+        entries = _pairs(np.multiply, down, across)
+        starts = np.arange(0, entries.size + 1, 16, dtype=np.int32)
+        return sparse.csr_array((entries, self._columns, starts), shape=(len(down),) * 2)
+
+    @cached_property
+    def slopes(self) -> list[sparse.csr_array]:
+        """The derivatives of S in the column and in the row that a pixel is taken from."""
+        return [self._resample(0), self._resample(1)]
+
+
+def _pairs(operation: Any, rows: Any, columns: Any) -> Any:
+    """For each pixel, its four `rows` with each of its four `columns`."""
+    result = np.empty((len(rows), 4, 4), dtype=rows.dtype)
+    operation(rows.T[:, None], columns.T, out=result.transpose(1, 2, 0), order="C")
+    return result.ravel()

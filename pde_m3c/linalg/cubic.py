@@ -11,4 +11,5 @@ _KEYS = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) 
 def cubic_weights(offset: Array, slope: bool = False) -> Array:
     """For each offset in [0, 1], the weights of the values at −1, 0, 1 and 2, or their slopes."""
     coefficients = np.polynomial.polynomial.polyder(_KEYS) if slope else _KEYS
-    return np.vander(offset, len(coefficients), increasing=True) @ coefficients
+    powers = [np.ones(len(offset)), offset, square := offset * offset, square * offset]
+    return (coefficients.T @ np.array(powers[: len(coefficients)])).T

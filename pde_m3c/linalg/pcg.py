@@ -1,5 +1,8 @@
 """Preconditioned conjugate gradients on a block of right-hand sides."""
 
+from collections.abc import Generator
+from typing import Any
+
 import numpy as np
 
 from pde_m3c.errors import SolveError
@@ -9,30 +12,66 @@ from pde_m3c.linalg.whitening import NOT_POSITIVE, Product
 # Below this share of the right-hand side, a residual is rounding error.
 ATTAINABLE = 1e-13
 
+# They yield each block that they need Ψ times, are sent that product, and return their result.
+type Steps = Generator[Array, Array, Array]
 
-def block_pcg(
-    product: Product,
+
+class Solve:
+    """A solver's `steps`, which take their products alone or along with those of another block."""
+
+    def __init__(self, steps: Steps, product: Product) -> None:
+        self._steps, self._product = steps, product
+        self._advance(None)
+
+    def _advance(self, image: Any) -> None:
+        try:
+            self._block, self._done = self._steps.send(image), False
+        except StopIteration as end:
+            self._block, self._done = end.value, True
+
+    def along(self, block: Array) -> Array:
+        """The product with `block`. A PDE solve takes one more column for next to nothing."""
+        if self._done:
+            return self._product(block)
+        image = self._product(np.hstack([block, self._block]))
+        self._advance(image[:, block.shape[1] :])
+        return image[:, : block.shape[1]]
+
+    def finish(self) -> Array:
+        """What the steps return."""
+        while not self._done:
+            self._advance(self._product(self._block))
+        return self._block
+
+
+def block_pcg(product: Product, precondition: Product, rhs: Array, **options: Any) -> Array:
+    """The solution that `pcg_steps` arrive at."""
+    return Solve(pcg_steps(precondition, rhs, **options), product).finish()
+
+
+def pcg_steps(
     precondition: Product,
     rhs: Array,
     *,
     guess: Array | None = None,
+    project: Product = lambda image: image,
     rtol: float = 0.0,
     atol: float = 0.0,
     max_steps: int = 1000,
-) -> Array:
+) -> Steps:
     """Solve Ψ x = `rhs`, of shape (m, k), with one block product for each step.
 
     A column leaves the block when its residual, in the norm of P⁻¹, is below `atol` or `rtol`
     times that of its right-hand side. Columns keep their own step lengths, so a column's answer
     does not depend on which others share its rank. A `guess` is scaled to its best multiple, and
-    so is never worse than none.
+    so is never worse than none. Every product goes through `project`.
     """
     solution, residual = np.zeros_like(rhs), rhs.copy()
     direction = precondition(residual)
     size = column_dots(residual, direction)
     goal = np.maximum(max(rtol, ATTAINABLE) ** 2 * size, atol**2)
     if guess is not None and guess.any():
-        image = product(guess)
+        image = project((yield guess))
         energy = column_dots(guess, image)
         best = column_dots(guess, rhs) / np.where(energy > 0, energy, np.inf)
         solution, residual = best * guess, rhs - best * image
@@ -46,7 +85,7 @@ def block_pcg(
             return solution
         if steps == max_steps:
             break
-        image = product(direction[:, active])
+        image = project((yield direction[:, active]))
         energy = column_dots(direction[:, active], image)
         if np.any(energy <= 0):
             raise SolveError(NOT_POSITIVE)

@@ -7,7 +7,7 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.whitening import Product, Whitener
 
 # A datum with less than this share of its precision left is fitted by the covariates alone.
-_FITTED = 1e-9
+FITTED = 1e-9
 
 
 class Projected(Whitener):
@@ -58,7 +58,7 @@ class Projected(Whitener):
     def inverse_diagonal(self) -> Array:
         whole = self._inner.inverse_diagonal()
         rest = whole - np.sum(self._pulled**2, axis=1)
-        return np.where(rest > _FITTED * whole, rest, 0)
+        return np.where(rest > FITTED * whole, rest, 0)
 
 
 def projected(whitener: Whitener, columns: Array) -> Whitener:

@@ -77,15 +77,20 @@ class Nystrom:
                 fresh = linalg.qr(fresh, mode="economic")[0]
             self._sketch = np.hstack([self._sketch, fresh])
             self._image = np.hstack([self._image, self._noise.whitened(self._signal)(fresh)])
-        # The shift keeps the core positive despite rounding and inexact PDE solves.
-        core = self._sketch.T @ self._image
-        values, rotation = linalg.eigh((core + core.T) / 2)
-        if values[0] < -max(1.0, 1e-6 * values[-1]):
-            raise SolveError(NOT_POSITIVE)
-        shift = max(1e-14 * values[-1], -2 * values[0], 1e-12)
-        root = (self._image + shift * self._sketch) @ (rotation / np.sqrt(values + shift))
-        vectors, singular, _ = linalg.svd(root, full_matrices=False)
-        # The SVD leaves their signs to rounding, and probes are mixed from them.
-        vectors *= np.where(self._sketch[:, 0] @ vectors < 0, -1, 1)
-        levels = 1 + np.maximum(singular**2 - shift, 0)
-        return LowRank(self._noise, vectors, levels, levels[-1], exact_leading=True)
+        return nystrom(self._noise, self._sketch, self._image)
+
+
+def nystrom(noise: Whitener, sketch: Array, image: Array) -> LowRank:
+    """From an orthonormal `sketch`, and its `image` under A Q Aᵀ, both whitened by the `noise`."""
+    # The shift keeps the core positive despite rounding and inexact PDE solves.
+    core = sketch.T @ image
+    values, rotation = linalg.eigh((core + core.T) / 2)
+    if values[0] < -max(1.0, 1e-6 * values[-1]):
+        raise SolveError(NOT_POSITIVE)
+    shift = max(1e-14 * values[-1], -2 * values[0], 1e-12)
+    root = (image + shift * sketch) @ (rotation / np.sqrt(values + shift))
+    vectors, singular, _ = linalg.svd(root, full_matrices=False)
+    # The SVD leaves their signs to rounding, and probes are mixed from them.
+    vectors *= np.where(sketch[:, 0] @ vectors < 0, -1, 1)
+    levels = 1 + np.maximum(singular**2 - shift, 0)
+    return LowRank(noise, vectors, levels, levels[-1], exact_leading=True)

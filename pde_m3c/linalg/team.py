@@ -1,7 +1,11 @@
 """The split of work over ranks: a group shares a mesh, and the groups share the columns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
+from itertools import pairwise
+from math import gcd
 from typing import Any
 
 import numpy as np
@@ -9,6 +13,10 @@ import numpy as np
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array, whole_number
 from pde_m3c.linalg.launch import start_mpi, world
+
+# A mesh that fits on one rank gains little from more than these.
+MOST_COMPANIONS = 4
+_in_step = ContextVar("in_step", default=False)
 
 
 @cache
@@ -21,6 +29,27 @@ def mesh_comm(ranks_per_mesh: int = 1) -> Any:
     if ranks_per_mesh == 1:
         return mpi.COMM_SELF
     return mpi.COMM_WORLD.Split(mpi.COMM_WORLD.rank // ranks_per_mesh)
+
+
+def ranks_in_all() -> int:
+    """How many ranks were launched."""
+    return 1 if world() is None else world().size
+
+
+@contextmanager
+def in_step() -> Iterator[None]:
+    """Says that all ranks make the same calls inside it, so that they may share their work."""
+    token = _in_step.set(True)
+    try:
+        yield
+    finally:
+        _in_step.reset(token)
+
+
+def companions() -> Any:
+    """A few neighbouring ranks that are known to be `in_step` with this one, or None."""
+    size = gcd(ranks_in_all(), MOST_COMPANIONS)
+    return mesh_comm(size) if _in_step.get() and size > 1 else None
 
 
 def is_root() -> bool:
@@ -96,7 +125,8 @@ class Team:
         outcome: list[T] | SolveError
         self._working = True
         try:
-            prepare()
+            with in_step():
+                prepare()
             outcome = [work(part) for part in self._my_slices(columns, width)]
         except SolveError as error:
             outcome = error
@@ -114,6 +144,27 @@ class Team:
         if not self._working:
             return from_root(value)
         return value if self._comm is None else self._comm.bcast(value)
+
+    def all(self, condition: bool) -> bool:
+        """Whether it holds on all ranks that are at the same work."""
+        if not self._working:
+            return on_all_ranks(condition)
+        return condition if self._comm is None else all(self._comm.allgather(condition))
+
+    @property
+    def together(self) -> bool:
+        """Whether `share` would split the columns over several groups."""
+        return self.groups > 1 and not self._working
+
+    def joined(self, values: Array) -> Array:
+        """What the groups have filled in of an array of zeros, in the last `share`."""
+        return self.sum_over_groups(values) if self.together else values
+
+    def exchange(self, block: Array) -> None:
+        """Complete in place a `block` whose rows `share` gave to groups of one rank each."""
+        ends = [-(-len(block) * g // self.groups) for g in range(self.groups + 1)]
+        for group, (first, last) in enumerate(pairwise(ends)):
+            self._world.Bcast(block[first:last], group)
 
     def _my_slices(self, columns: int, width: int) -> list[slice]:
         """This group's part of the columns, in slices of at most `width`."""

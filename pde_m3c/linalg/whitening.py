@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy import linalg
+from scipy.sparse.linalg import spsolve_triangular
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, Indices
-from pde_m3c.linalg.selected import SelectedInversion, graph_coordinates
 
 type Product = Callable[[Array], Array]
 
@@ -127,47 +126,3 @@ class Triangular(Whitener):
 
     def inverse_diagonal(self) -> Array:
         return (self._lower**2).sum(axis=0)[self._back]
-
-
-class SparseFactor(Whitener):
-    """The Cholesky factor of a sparse P, from SuperLU without pivoting."""
-
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix
-        try:
-            self._lu = _unpivoted_lu(sparse.csc_array(matrix), "MMD_AT_PLUS_A")
-        except RuntimeError:
-            raise SolveError(NOT_POSITIVE) from None
-        pivots = self._lu.U.diagonal()
-        if not (np.all(pivots > 0) and np.array_equal(self._lu.perm_r, self._lu.perm_c)):
-            raise SolveError(NOT_POSITIVE)
-        self.size, self.logdet = len(pivots), float(np.log(pivots).sum())
-        self._root = sparse.csc_array(self._lu.L @ sparse.diags_array(np.sqrt(pivots)))
-
-    # SuperLU solves with both triangles at once, so G = Cᵀ P⁻¹ for the factor C of P = C Cᵀ.
-    def whiten(self, block: Array) -> Array:
-        ordered = np.empty_like(block)
-        ordered[self._lu.perm_c] = self.solve(block)
-        return self._root.T @ ordered
-
-    def whiten_transpose(self, block: Array) -> Array:
-        return self.solve((self._root @ block)[self._lu.perm_c])
-
-    def solve(self, block: Array) -> Array:
-        return self._lu.solve(block)
-
-    def inverse_diagonal(self) -> Array:
-        matrix = sparse.csr_array(self._matrix + self._matrix.T) / 2
-        inversion = SelectedInversion(matrix, graph_coordinates(matrix))
-        return inversion.powers(matrix.data, np.ones(self.size), np.zeros(1), 1)[0, 0]
-
-
-def _unpivoted_lu(matrix: Any, ordering: str) -> Any:
-    return splu(matrix, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-
-
-def factor(matrix: Any) -> Whitener:
-    """The exact factor of a symmetric positive definite matrix, dense or sparse."""
-    if sparse.issparse(matrix):
-        return SparseFactor(matrix)
-    return DenseFactor(np.array(matrix, dtype=float))

@@ -15,6 +15,7 @@ from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.posterior.conditional import Conditional
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.box import make_box
+from pde_m3c.model.keeping import MEAN_PRODUCTS, Keeper
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
@@ -32,7 +33,9 @@ def reconstruct(problem: Problem, theta: Theta) -> Array:
     """The posterior mean of x at a θ of the caller's choice."""
     operators = Operators(problem)
     marginal = Marginal(operators, make_box(operators), Settings())
-    return Conditional(marginal, Psi(operators, problem.vector(theta)), 1).mean()[0]
+    psi = Psi(operators, problem.vector(theta))
+    Keeper(operators).keep(psi.forward_values, MEAN_PRODUCTS)
+    return Conditional(marginal, psi, 1).mean()[0]
 
 
 def majorant(problem: Problem, anchor: Theta) -> Callable[[Theta], float]:

@@ -11,7 +11,8 @@ from scipy import sparse
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array, Indices, real_array
 from pde_m3c.linalg.memory import require_memory
-from pde_m3c.linalg.whitening import Product, Triangular, Whitener, factor
+from pde_m3c.linalg.sparse_factor import factor
+from pde_m3c.linalg.whitening import Product, Triangular, Whitener
 from pde_m3c.model.parameter import Values, neighbours
 from pde_m3c.model.point_matern import MOST_POINTS, dense_kernel, point_scales
 from pde_m3c.model.roles import Role

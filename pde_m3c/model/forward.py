@@ -33,6 +33,10 @@ class ForwardModel(ABC):
     _sites: Sites | None = None
     # Whether A may differ from that of the first release, whose checkpoints then restart.
     _revised = False
+    # Whether it is a matrix already, so that there is nothing to gain from keeping it.
+    _is_matrix = False
+    # The data are this many readings of the same sensors. Above one, `_sensor_rows` is defined.
+    _readings = 1
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -69,9 +73,22 @@ class ForwardModel(ABC):
     def prepare(self, /, **values: Any) -> None:  # noqa: B027 - overriding it is optional
         """Build what the products at `values` need. Called on all ranks at once, and often."""
 
+    def _prepare_gradient(self, /, **values: Any) -> None:  # noqa: B027 - as for `prepare`
+        """The same for `gradient`, after `prepare`."""
+
+    def _sensor_rows(self, sensors: slice, /, **values: Any) -> Array:
+        """The columns of Aᵀ for every reading of the first of these `sensors`, then the next."""
+        raise NotImplementedError
+
+    def _entries(self, /, **values: Any) -> Any:
+        """A as a sparse matrix, for a model that has `gram` and can give that too."""
+        return None
+
 
 class _Matrix(ForwardModel):
     """An array, a sparse matrix, or a SciPy or PyLops operator."""
+
+    _is_matrix = True
 
     def __init__(self, matrix: Any, sites: Sites | None = None) -> None:
         self._matrix, self._transpose, self._sites = matrix, matrix.T, sites
@@ -89,6 +106,7 @@ class PlacedMatrix(ForwardModel):
 
     shape: tuple[int, int]
     space: Space
+    _is_matrix = True
 
     def __init__(self, space: Space, columns: Any) -> None:
         self.space, self._columns = space, columns
@@ -102,6 +120,8 @@ class PlacedMatrix(ForwardModel):
 
 
 class _Operator(_Matrix):
+    _is_matrix = False
+
     def apply(self, x: Array, /, **values: Any) -> Array:
         return self._matrix.matmat(x)
 

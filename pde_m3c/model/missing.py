@@ -35,6 +35,7 @@ class KeptRows(ForwardModel):
     def __init__(self, model: ForwardModel, kept: np.ndarray) -> None:
         self._model, self._kept = model, kept
         self.space, self._revised = model.space, model._revised
+        self._is_matrix, self._readings = model._is_matrix, model._readings
         self.shape = model.shape and (int(kept.sum()), model.shape[1])
         if isinstance(model._sites, Sites):
             self._sites = Sites(*(values[kept] for values in vars(model._sites).values()))
@@ -69,6 +70,17 @@ class KeptRows(ForwardModel):
     def gram(self, /, **values: Any) -> Any:
         gram = self._model.gram(**values)
         return None if gram is None else gram.tocsr()[self._kept][:, self._kept]
+
+    def _prepare_gradient(self, /, **values: Any) -> None:
+        self._model._prepare_gradient(**values)
+
+    def _sensor_rows(self, sensors: slice, /, **values: Any) -> Array:
+        """Those of the skipped data too."""
+        return self._model._sensor_rows(sensors, **values)
+
+    def _entries(self, /, **values: Any) -> Any:
+        entries = self._model._entries(**values)
+        return None if entries is None else entries.tocsr()[self._kept]
 
     def prepare(self, /, **values: Any) -> None:
         self._model.prepare(**values)

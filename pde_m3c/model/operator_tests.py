@@ -5,6 +5,7 @@ import numpy as np
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.probes import Stream, gaussian, generators
+from pde_m3c.model.noise import Noise
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Values
 from pde_m3c.model.problem import Problem
@@ -21,6 +22,13 @@ class WrongOperator(InputError, SolveError):
     """A forward model or a prior that does not keep its contract."""
 
 
+def data_weights(noise: Noise, images: Array) -> Array:
+    """A column that gives each group of data an equal say, whatever the units of its `images`."""
+    weights = noise.stated[:, None] ** -0.5
+    sizes = noise.by_group(np.linalg.norm, weights * images)
+    return weights / noise.for_rows(np.where(sizes > 0, sizes, np.inf))[:, None]
+
+
 def product_errors(
     operators: Operators, values: Values, seed: int = 0, columns: int = 2
 ) -> tuple[float, float]:
@@ -31,10 +39,7 @@ def product_errors(
         x = problem.space.white_noise(generators(seed, Stream.CHECK, range(columns)))
         mix = np.sqrt(np.arange(2.0, columns + 2))[:, None]
         images = operators.forward(np.hstack([x, x @ mix]), values)
-        # Data may be in any units, and a fault in those of small numbers matters as much.
-        weights = noise.stated[:, None] ** -0.5
-        sizes = noise.by_group(np.linalg.norm, weights * images)
-        weights = weights / noise.for_rows(np.where(sizes > 0, sizes, np.inf))[:, None]
+        weights = data_weights(noise, images)
         image, mixed = weights * images[:, :-1], weights * images[:, -1:]
         y = gaussian(len(image), seed, Stream.CHECK, range(columns, 2 * columns))
         pulled = operators.adjoint(weights * y, values)

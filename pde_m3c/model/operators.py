@@ -1,7 +1,9 @@
 """The one place where products with A, Aᵀ and Q are made, checked and counted."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +12,32 @@ from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.launch import join
 from pde_m3c.linalg.memory import block_width
 from pde_m3c.linalg.team import Team, sum_over
-from pde_m3c.model.forward import shaped
-from pde_m3c.model.parameter import Parameter, Values, neighbours
+from pde_m3c.model.forward import ForwardModel, shaped
+from pde_m3c.model.parameter import Parameter, Values, neighbours, same_values
 from pde_m3c.model.prior import Prior
 from pde_m3c.model.problem import Problem
 
 _KINDS = ("forward", "adjoint", "prior")
 _IMPRECISE = 1e-8
-# The products and the entries that a table of A may take.
-_TABLE_PRODUCTS, _TABLE_ENTRIES = 2000, 30_000_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """A at these `values`: `pulled` is this rank's rows of Aᵀ, or with a `basis` U, of (U⁺A)ᵀ."""
+
+    values: Values
+    pulled: Array
+    basis: Array | None = None
+
+    def times(self, x: Array, comm: Any) -> Array:
+        """A x."""
+        image = sum_over(comm, (x.T @ self.pulled).T)
+        return image if self.basis is None else self.basis @ image
+
+    def transpose_times(self, y: Array) -> Array:
+        """Aᵀ y."""
+        # BLAS is quicker with the narrow block on the left.
+        return ((y.T if self.basis is None else y.T @ self.basis) @ self.pulled.T).T
 
 
 class Operators:
@@ -29,6 +48,10 @@ class Operators:
 
     Attributes:
         precision: The relative error of a product with A, as far as it has been measured.
+        table: A itself, where a `Keeper` has found that it pays. Its products are not counted.
+        signal: A C Aᵀ as an array, after the entries of θ that it holds for.
+        model_seconds: What a product by the model takes, if that has been measured.
+        declined: The most products for which a table of a fixed A was found not to pay.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -40,7 +63,10 @@ class Operators:
         self.has_offset = True  # Until the model has been asked.
         self.precision = 1e-15
         self._counts = dict.fromkeys(_KINDS, 0)
-        self._table: Array | None = None
+        self.table: Table | None = None
+        self.signal: tuple[Array, Array] | None = None
+        self.model_seconds: float | None = None
+        self.declined = 0
 
     @property
     def imprecise(self) -> bool:
@@ -51,25 +77,34 @@ class Operators:
         """The relative step for differences of that `order`: longer, if products are imprecise."""
         return max(usual, self.precision ** (1 / (order + 1)))
 
-    def tabulate(self) -> None:
-        """Replace an imprecise A by its matrix, if that is cheap. Collective.
+    def table_at(self, values: Values) -> Table | None:
+        """The table, if there is one for these `values`."""
+        return self.table if self.table and same_values(self.table.values, values) else None
 
-        Products with unit vectors sum nothing, so they give the entries to the last digit, and
-        from then on the sums are in double precision.
-        """
-        problem = self.problem
-        rows, columns = len(problem.data), problem.space.size
-        cheap = min(rows, columns) <= _TABLE_PRODUCTS and rows * columns <= _TABLE_ENTRIES
-        whole = problem.space.comm is None or problem.space.comm.size == 1
-        if problem.forward.parameters or not (self.imprecise and cheap and whole):
-            return
-        product, count = (self.forward, columns) if columns <= rows else (self.adjoint, rows)
+    def fields(
+        self,
+        work: Callable[[slice], Array],
+        columns: int,
+        prepare: Callable[[], None] = lambda: None,
+        each: int = 1,
+    ) -> Array:
+        """Blocks of unknowns from `Team.share`, side by side: `each` for each of the `columns`."""
+        team, space = self.team, self.problem.space
+        split = team.together and space.comm is not None and space.comm.size > 1
+        # Groups may have split the mesh differently, so theirs go through whole vectors.
+        shape = (space.size if split else len(space.numbers), columns * each)
+        block = np.zeros(shape) if split else np.empty(shape, order="F" if team.together else "C")
 
-        def work(part: slice) -> Array:
-            return product(np.eye(count, part.stop - part.start, -part.start), {})
+        def fill(part: slice) -> None:
+            found = space.gather(work(part)) if split else work(part)
+            block[:, each * part.start : each * part.stop] = found
 
-        table = np.hstack(self.team.share(work, count, self.width, problem.forward.prepare))
-        self._table, self.precision = table if columns <= rows else table.T, 1e-15
+        team.share(fill, columns, min(self.width, block_width(each * space.size)), prepare)
+        if split:
+            return team.joined(block)[space.numbers]
+        if team.together:
+            team.exchange(block.T.reshape(columns, -1))
+        return block
 
     def counts(self) -> dict[str, int]:
         """The products so far, summed over the groups. Collective."""
@@ -83,9 +118,15 @@ class Operators:
 
     def forward(self, x: Array, values: Values) -> Array:
         """A x."""
+        if (table := self.table_at(values)) is not None:
+            return _finite(table.times(x, self.problem.space.comm))
+        return self.model_forward(x, values)
+
+    def model_forward(self, x: Array, values: Values) -> Array:
+        """The same by the model itself, never by a table."""
         self._counts["forward"] += x.shape[1]
-        if self._table is not None:
-            return _finite(self._table @ x)
+        if _is_own(self.problem.forward):
+            return _finite(self.problem.forward.apply(x, **values))
         shape = (len(self.problem.data), x.shape[1])
         return _finite(
             shaped(
@@ -97,15 +138,27 @@ class Operators:
 
     def adjoint(self, y: Array, values: Values) -> Array:
         """Aᵀ y."""
+        if (table := self.table_at(values)) is not None:
+            return table.transpose_times(y)
         self._counts["adjoint"] += y.shape[1]
-        if self._table is not None:
-            return self._table.T @ y
+        if _is_own(self.problem.forward):
+            return self.problem.forward.adjoint(y, **values)
         shape = (len(self.problem.space.numbers), y.shape[1])
         return shaped(
             self.problem.forward.adjoint(y.copy("K"), **values),
             shape,
             "the forward model's adjoint",
         )
+
+    def sensor_rows(self, sensors: slice, values: Values) -> Array:
+        """Aᵀ's columns for all readings of one sensor, then of the next, from one pass for each."""
+        self._counts["adjoint"] += sensors.stop - sensors.start
+        return self.problem.forward._sensor_rows(sensors, **values)
+
+    def entries(self, values: Values) -> Any:
+        """A as a sparse matrix, or None."""
+        forward = self.problem.forward
+        return forward._entries(**values) if _is_own(forward) else None
 
     def offset(self, values: Values) -> Array:
         """The data that x = 0 gives, as a column."""
@@ -120,8 +173,11 @@ class Operators:
     def covariance(self, x: Array, values: Values, term: Prior | None = None) -> Array:
         """Q x, or the same for one of the prior's terms with its own `values`."""
         self._counts["prior"] += x.shape[1]
-        image = (term or self.problem.prior).correlate(x.copy("K"), values)
-        return values["std"] ** 2 * shaped(image, x.shape, "the prior's correlate")
+        prior = term or self.problem.prior
+        if _is_own(prior):
+            return values["std"] ** 2 * prior.correlate(x, values)
+        image = shaped(prior.correlate(x.copy("K"), values), x.shape, "the prior's correlate")
+        return np.multiply(values["std"] ** 2, image, out=image)
 
     def linearized_covariance(
         self, x: Array, values: Values, product: bool = False
@@ -143,6 +199,26 @@ class Operators:
                     parameter, name, values, partial(self.covariance, x)
                 )
         return spread, slopes
+
+    def has_root(self, values: Values) -> bool:
+        """Whether `root` can be used."""
+        return _is_own(self.problem.prior) and self.problem.prior._has_root(values)
+
+    def root(self, x: Array, values: Values) -> Array:
+        """Hᵀ x for C = H Hᵀ. It is half a product, and counts as a whole one."""
+        self._counts["prior"] += x.shape[1]
+        return self.problem.prior._root(x, values)
+
+    def energy_slopes(self, x: Array, values: Values) -> dict[str, Array] | None:
+        """xᵢᵀ (∂Q/∂θ) xᵢ by parameter, if the prior gives them all in one pass without products."""
+        prior = self.problem.prior
+        if not _is_own(prior) or (found := prior._energies(x, values)) is None:
+            return None
+        self._counts["prior"] += x.shape[1]
+        found["std"] = 2 / values["std"] * found[""]
+        return {
+            name: values["std"] ** 2 * found[name] for name in self.problem.covariance_parameters
+        }
 
     def prior_sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         """Columns drawn from N(0, Q)."""
@@ -195,6 +271,14 @@ class Operators:
             below, above = (function({**values, name: end}) for end in ends)
             slopes.append((above - below) / np.sum(ends[1] - ends[0]))
         return np.array(slopes)
+
+
+def _is_own(part: Prior | ForwardModel) -> bool:
+    """Whether no user's code runs in it, which might overwrite a block or override a product."""
+    if isinstance(part, ForwardModel) and not part._is_matrix:
+        return False
+    parts = [part, *(part.terms().values() if isinstance(part, Prior) else ())]
+    return all(type(one).__module__.startswith("pde_m3c.") for one in parts)
 
 
 def _finite(block: Array) -> Array:

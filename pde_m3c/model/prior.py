@@ -84,6 +84,18 @@ class Prior(ABC):
         """(∂C/∂θ) x by parameter, of shape (size, n, k). Those left out get finite differences."""
         return {}
 
+    def _has_root(self, values: Values) -> bool:
+        """Whether C = H Hᵀ for an H that `_root` applies in half the time of C."""
+        return False
+
+    def _root(self, x: Array, values: Values) -> Array:
+        """Hᵀ x."""
+        raise NotImplementedError
+
+    def _energies(self, x: Array, values: Values) -> dict[str, Array] | None:
+        """xᵢᵀ (∂C/∂θ) xᵢ by parameter and, under "", xᵢᵀ C xᵢ: if that is less work than C x."""
+        return None
+
     def prepare(self, values: Values) -> None:  # noqa: B027 - overriding it is optional
         """Build what the products at `values` need. Called on all ranks at once, and often."""
 

@@ -1,15 +1,17 @@
 """Ψ(θ) = A Q Aᵀ + R, the misfit b − Aμ, and their derivatives."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pde_m3c.errors import SolveError
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.memory import require_memory
+from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.operators import Operators
+from pde_m3c.model.parameter import Values
 from pde_m3c.model.prior import White
 from pde_m3c.model.remainder import RemainderCovariance
 from pde_m3c.model.roles import Kind
@@ -53,8 +55,60 @@ class Psi:
 
     def signal(self, y: Array) -> Array:
         """A Q Aᵀ y, with what the field adds between its nodes."""
-        image = self.columns(lambda part: self.forward(self.spread(y[:, part])), y.shape[1])
+        kept = self._kept_signal()
+        if self.operators.team.all(kept is not None) and kept is not None:
+            image = self.prior_values["std"] ** 2 * (kept @ y)
+        else:
+            image = self.columns(lambda part: self.forward(self.spread(y[:, part])), y.shape[1])
         return image + self.remainder(y) if self.problem.between_nodes else image
+
+    @cached_property
+    def _shaping(self) -> Array:
+        """The entries of θ that A C Aᵀ depends on."""
+        problem = self.problem
+        names = [f"prior.{name}" for name in problem.covariance_parameters if name != "std"]
+        return self.theta[problem.mask(names) | problem.of_part("forward")]
+
+    def _kept_signal(self) -> Array | None:
+        kept = self.operators.signal
+        return kept[1] if kept is not None and np.array_equal(kept[0], self._shaping) else None
+
+    def _std_tangent(self, y: Array) -> Array | None:
+        """(∂Ψ/∂std) y without a product, if nothing else moves A Q Aᵀ and that is kept."""
+        alone = not self._shaping.size and self.problem.covariance_parameters
+        kept = self._kept_signal() if alone else None
+        return None if kept is None else 2 * self.prior_values["std"] * (kept @ y)
+
+    def keep_signal(self) -> None:
+        """Form A C Aᵀ, after which products with Ψ are free while only the noise and std move."""
+        operators = self.operators
+        if operators.team.all(self._kept_signal() is not None):
+            return
+        operators.signal, table = None, operators.table_at(self.forward_values)
+        values = {**self.prior_values, "std": 1.0}
+        if table is not None and operators.has_root(values):
+            matrix = self._gram(table.pulled, values)
+            matrix = matrix if table.basis is None else table.basis @ matrix @ table.basis.T
+        else:
+
+            def work(part: slice) -> Array:
+                pulled = operators.adjoint(self.unit_columns(part), self.forward_values)
+                return self.forward(operators.covariance(pulled, values))
+
+            matrix = self.columns(work, self.size)
+        operators.signal = self._shaping, matrix
+
+    def _gram(self, block: Array, values: Values) -> Array:
+        """blockᵀ C block."""
+        operators, columns = self.operators, block.shape[1]
+        half = operators.fields(
+            lambda part: operators.root(block[:, part], values), columns, self.prepare
+        )
+        team, comm = operators.team, self.problem.space.comm
+        if not team.together:
+            return sum_over(comm, half.T @ half)
+        parts = team.share(lambda part: sum_over(comm, half.T @ half[:, part]), columns, columns)
+        return np.hstack(parts)
 
     @cached_property
     def remainder(self) -> RemainderCovariance:
@@ -86,7 +140,12 @@ class Psi:
             offset = self.operators.offset(self.forward_values)
             return offset + self.forward(self.mean) if self._has_mean else offset
 
-        return self.problem.data[:, None] - self.columns(predicted, 1)
+        return self.problem.data[:, None] - self._by_model(predicted)
+
+    def _by_model(self, work: Callable[[slice], Array]) -> Array:
+        """One column that needs A alone, so that the prior is not factored for it."""
+        prepare = partial(self.problem.forward.prepare, **self.forward_values)
+        return self.operators.team.share(work, 1, 1, prepare)[0]
 
     def unit_columns(self, part: slice) -> Array:
         """Columns of the m × m identity."""
@@ -105,7 +164,13 @@ class Psi:
     def dense_matrix(self) -> Array:
         """Ψ as an array, from m products."""
         require_dense(self.size)
-        matrix = self.columns(lambda part: self(self.unit_columns(part)), self.size)
+        self.keep_signal()
+        assert self.operators.signal is not None
+        matrix = self.prior_values["std"] ** 2 * self.operators.signal[1]
+        for first in range(0, self.size, 256):
+            units = self.unit_columns(part := slice(first, min(first + 256, self.size)))
+            between = self.remainder(units) if self.problem.between_nodes else 0
+            matrix[:, part] += self.noise(units) + between
         skew, units = matrix - matrix.T, 1 / np.abs(np.diag(matrix))
         errors, sizes = (np.einsum("ij,ij,i,j", x, x, units, units) for x in (skew, matrix))
         if errors > max(1e-5, 100 * self.operators.precision) ** 2 * sizes:
@@ -120,7 +185,12 @@ class Psi:
         def work(part: slice) -> Array:
             return self._contract(left[:, part], None if right is None else right[:, part])
 
-        return self.columns(work, left.shape[1])
+        def prepare() -> None:
+            self.prepare()
+            self.problem.forward._prepare_gradient(**self.forward_values)
+
+        team, width = self.operators.team, self.operators.width
+        return np.hstack(team.share(work, left.shape[1], width, prepare))
 
     def _add(self, result: Array, part: str, rows: Mapping[str, Array]) -> None:
         """Add what a part gives for each of its parameters to their rows of `result`."""
@@ -137,7 +207,14 @@ class Psi:
             self._add(result, "prior", {k: np.sum(left * xs, axis=1) for k, xs in slopes.items()})
         if not (self.forward_values or self.problem.covariance_parameters):
             return result
+        if (slope := self._std_tangent(sides[-1])) is not None:
+            self._add(result, "prior", {"std": column_dots(left, slope)})
+            return result
         pulled = [operators.adjoint(side, self.forward_values) for side in sides]
+        only_forms = right is None and not self.forward_values
+        if only_forms and (forms := operators.energy_slopes(pulled[0], values)) is not None:
+            self._add(result, "prior", forms)
+            return result
         spread, images = operators.linearized_covariance(
             pulled[-1], values, bool(self.forward_values)
         )
@@ -186,7 +263,9 @@ class Psi:
             self._add(result, "noise", self.noise.tangents(y[:, part]))
             if self.problem.between_nodes:
                 self._add(result, "prior", self.remainder.tangents(y[:, part]))
-            if self.problem.covariance_parameters:
+            if (slope := self._std_tangent(y[:, part])) is not None:
+                self._add(result, "prior", {"std": slope})
+            elif self.problem.covariance_parameters:
                 pulled = self.operators.adjoint(y[:, part], self.forward_values)
                 _, images = self.operators.linearized_covariance(pulled, self.prior_values)
                 seen = {name: np.array([*map(self.forward, xs)]) for name, xs in images.items()}
@@ -205,7 +284,7 @@ class Psi:
     @cached_property
     def constant_response(self) -> Array:
         """A 1, as a column."""
-        return self.columns(lambda _: self.forward(np.ones_like(self.mean)), 1)
+        return self._by_model(lambda _: self.forward(np.ones_like(self.mean)))
 
 
 def require_dense(size: int) -> None:
@@ -215,4 +294,4 @@ def require_dense(size: int) -> None:
 
 def dense_bytes(size: int) -> float:
     """The peak memory of the exact method."""
-    return 5 * 8 * float(size) ** 2
+    return 6 * 8 * float(size) ** 2

@@ -89,6 +89,18 @@ class Sum(Prior):
                 found[prefix + "std"] = 2 * own["std"] * term.correlate(x.copy(), own)[None]
         return found
 
+    def _energies(self, x: Array, values: Values) -> dict[str, Array] | None:
+        if any(type(term)._energies is Prior._energies for term in self._terms.values()):
+            return None
+        found = {"": np.zeros((1, x.shape[1]))}
+        for prefix, term, own in self._each(values):
+            if (energies := term._energies(x, own)) is None:
+                return None
+            found[""] += own["std"] ** 2 * (whole := energies.pop(""))
+            found |= {prefix + name: own["std"] ** 2 * rows for name, rows in energies.items()}
+            found[prefix + "std"] = 2 * own["std"] * whole
+        return found
+
     def sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         draws = [own["std"] * term.sample(generators, own) for _, term, own in self._each(values)]
         return np.sum(draws, axis=0)

@@ -50,7 +50,7 @@ def draw_summary(path: Path, result: Result, data: Array, layout: Layout, extras
         for plot in plots:
             plot(next(cells))
         figure.suptitle(_headline(result, columns))
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=110, pil_kwargs={"compress_level": 2})
 
 
 def _headline(result: Result, per_line: int) -> str:

@@ -1,6 +1,7 @@
 """A contaminant source under a cavity flow whose forcing is uncertain."""
 
 from contextlib import suppress
+from math import gcd, lcm
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, positive_number, whole_number
 from pde_m3c.linalg.memory import require_memory
-from pde_m3c.linalg.team import mesh_comm
+from pde_m3c.linalg.team import MOST_COMPANIONS, in_step, mesh_comm, ranks_in_all
 from pde_m3c.methods.evaluation.exact import objective
 from pde_m3c.methods.inspection import reconstruct
 from pde_m3c.methods.posterior.result import Result
@@ -21,6 +22,7 @@ from pde_m3c.plots.summary import Extras
 from pde_m3c.problems.example import Example, with_noise
 
 TRUE_AMPLITUDE, START, HYPERPRIOR = 0.2, 0.3, Gaussian(0.5, np.sqrt(0.5))
+_COARSE_CELLS = 24
 
 
 def _bump(x: Array, centre: tuple[float, float], width: float) -> Array:
@@ -67,9 +69,13 @@ def advection_diffusion(
     shape = () if whole_number(forces, "forces") == 1 else (forces,)
     positive_number(diffusivity, "the diffusivity")
 
-    def transport(cells: int, count: int, amplitude: Any) -> Any:
-        space = lagrange_space(rectangle(mesh_comm(ranks_per_mesh), -1, 1, cells))
-        flow = fem.NavierStokes(space.mesh, 1 / 200, force_centres(forces), amplitude)
+    def transport(ranks: int, cells: int, count: int, amplitude: Any) -> Any:
+        flow = None
+        for level in [_COARSE_CELLS] * (cells >= 2 * _COARSE_CELLS) + [cells]:
+            square = rectangle(mesh_comm(ranks), -1, 1, level)
+            flow = fem.NavierStokes(square, 1 / 200, force_centres(forces), amplitude, start=flow)
+        assert flow is not None
+        space = lagrange_space(square)
         bottom = zero_at(space, lambda x: np.isclose(x[1], -1))
         return fem.advection_diffusion(
             space,
@@ -83,8 +89,12 @@ def advection_diffusion(
         )
 
     true_amplitude = np.full(shape, TRUE_AMPLITUDE)
-    forward = transport(mesh, steps, Parameter(np.full(shape, START), prior=HYPERPRIOR))
-    clean = transport(3 * mesh // 2, 3 * steps // 2, true_amplitude).simulate(true_source)
+    forward = transport(
+        ranks_per_mesh, mesh, steps, Parameter(np.full(shape, START), prior=HYPERPRIOR)
+    )
+    # The data are needed once, so neighbouring groups make them together.
+    ranks = lcm(ranks_per_mesh, gcd(ranks_in_all(), MOST_COMPANIONS))
+    clean = transport(ranks, 3 * mesh // 2, 3 * steps // 2, true_amplitude).simulate(true_source)
     data, variance = with_noise(clean, 0.04, seed)
     prior = fem.Matern(
         forward.space.dolfinx, nu=0.5, std=0.15, length=0.2, mean=prior_mean, solver=linear_solver
@@ -107,7 +117,8 @@ def advection_diffusion(
         ]
         ends = []
         for name, (x, amplitude) in cases.items():
-            final = forward.solution(x, amplitude=amplitude).x.array[: len(x)]
+            with in_step():
+                final = forward.solution(x, amplitude=amplitude).x.array[: len(x)]
             ends.append(Panel(f"{name}: final", whole(final), "concentration"))
         mean = Panel("Prior mean", whole(prior_mean(prior.space.coordinates.T)), "concentration")
         plots = [_objective_plot(problem, result)] if plot_objective else []

@@ -1,6 +1,7 @@
 """`estimate`: a method joined to its checkpoints, its progress and its output."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,9 @@ from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.launch import join
 from pde_m3c.methods.posterior.conclusion import conclude
 from pde_m3c.methods.posterior.result import Result
+from pde_m3c.methods.search.automatic import first_method, race
 from pde_m3c.methods.search.basins import explore
-from pde_m3c.methods.search.driver import choose_method, drive, make_search, require_room
+from pde_m3c.methods.search.driver import drive, make_search, require_room
 from pde_m3c.methods.search.state import State
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.operators import Operators
@@ -68,9 +70,13 @@ def run(
     say: Progress,
 ) -> tuple[Journal, Result]:
     """The search to its end, from the `earlier` checkpoint if there is one, and its result."""
-    settings, reason = choose_method(problem, settings)
+    automatic, reason = settings.method == "auto", ""
+    if automatic:
+        method, reason = first_method(problem, earlier.settings["method"] if earlier else None)
+        settings = replace(settings, method=method)
     require_room(problem, settings)
     journal = Journal(Operators(problem), settings, folder, earlier)
+    journal.marginal.report = say
     if earlier is not None:
         say(f"resuming after iteration {len(earlier.state.history)}")
     for text in (*journal.notes, reason):
@@ -80,9 +86,11 @@ def run(
         journal.save(state)
         say(iteration_line(state.history[-1], journal.seconds))
 
-    search = make_search(journal.marginal)
-    journal.save(journal.checkpoint.state)
-    lowest = explore(search, drive(search, journal.checkpoint.state, after_iteration))
+    search, state = make_search(journal.marginal), journal.checkpoint.state
+    journal.save(state)
+    if automatic and settings.method == "m3c":
+        search, state = race(search, state, after_iteration)
+    lowest = explore(search, drive(search, state, after_iteration))
     journal.save(lowest.state)
     result = conclude(lowest, problem.notes + journal.notes, lambda: journal.seconds)
     say(str(result))

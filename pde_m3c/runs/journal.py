@@ -14,6 +14,7 @@ from pde_m3c.methods.search.driver import make_search
 from pde_m3c.methods.search.state import CONVERGED, State
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.box import make_box
+from pde_m3c.model.keeping import SEARCH_PRODUCTS, Keeper
 from pde_m3c.model.operator_tests import has_own_prior, require_adjoint, require_prior
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.starts import forward_starts
@@ -45,7 +46,8 @@ class Journal:
             changes = signatures.differences(earlier.declared, declared)
             self._refuse(earlier.changed_settings(record) + changes)
         require_adjoint(operators, forward_starts(problem), "at the start")
-        operators.tabulate()
+        if not problem.forward.parameters:
+            Keeper(operators).keep({}, SEARCH_PRODUCTS // (1 if problem.size else 2))
         box = make_box(operators) if earlier is None else earlier.box
         self.marginal = Marginal(operators, box, settings)
         if has_own_prior(problem):
@@ -107,5 +109,8 @@ class Journal:
         self.checkpoint.state = state
         if (folder := self.folder) is not None and not self.finished_before:
             box, counts = self.marginal.box, self.marginal.operators.counts()
-            self.checkpoint = replace(self.checkpoint, box=box, counts=counts, seconds=self.seconds)
+            record, seconds = self.marginal.settings.record(), self.seconds
+            self.checkpoint = replace(
+                self.checkpoint, box=box, counts=counts, settings=record, seconds=seconds
+            )
             on_root(lambda: self.checkpoint.write(folder))

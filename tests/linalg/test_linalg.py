@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 from scipy import linalg, sparse
-from scipy.spatial.distance import cdist
 
 from pde_m3c import SolveError
 from pde_m3c.linalg.lanczos import lanczos
-from pde_m3c.linalg.pcg import block_pcg
+from pde_m3c.linalg.pcg import Solve, block_pcg, pcg_steps
 from pde_m3c.linalg.petsc_shell import ksp_solve
 from pde_m3c.linalg.probes import Stream, rademacher
-from pde_m3c.linalg.selected import SelectedInversion
 from pde_m3c.linalg.sketch import Nystrom
-from pde_m3c.linalg.whitening import Scaled, factor
+from pde_m3c.linalg.sparse_factor import factor
+from pde_m3c.linalg.whitening import Scaled
 
 SIZE = 80
 BLOCK = rademacher(SIZE, 0, Stream.PROBES, range(5))
@@ -115,16 +114,15 @@ def test_a_growing_sketch_reuses_its_products_and_cuts_the_condition_number():
     assert np.linalg.cond(g @ PSI @ g.T) < 3 < 1e3 < np.linalg.cond(PSI)
 
 
-@pytest.mark.parametrize(("size", "dimension"), [(5, 1), (400, 1), (500, 2), (500, 3)])
-def test_selected_inversion_gives_the_diagonals_of_dense_powers(size, dimension):
-    """On a random graph, which in one dimension falls into pieces."""
-    generator = np.random.default_rng(0)
-    points, weights = generator.uniform(0, 1, (size, dimension)), generator.uniform(1, 2, size)
-    near = cdist(points, points) < (2 / size) ** (1 / dimension)
-    matrix = sparse.csr_array(np.diag(near.sum(axis=1) + 0.1) - near)
-    found = SelectedInversion(matrix, points).powers(matrix.data, weights, np.array([0, 3.0]), 3)
-    for number, shift in enumerate((0, 3)):
-        power = inverse = np.linalg.inv(matrix.toarray() + shift * np.diag(weights))
-        for diagonal in found[:, number]:
-            np.testing.assert_allclose(diagonal, np.diag(power), rtol=1e-9)
-            power = inverse * weights @ power
+def test_a_solve_that_rides_along_with_other_products_is_the_same_and_takes_fewer_calls():
+    calls = []
+
+    def product(block):
+        calls.append(block.shape[1])
+        return PSI @ block
+
+    solve = Solve(pcg_steps(lambda r: r / NOISE[:, None], BLOCK[:, :1], rtol=1e-10), product)
+    for _ in range(3):
+        np.testing.assert_allclose(solve.along(BLOCK), PSI @ BLOCK)
+    np.testing.assert_allclose(solve.finish(), np.linalg.solve(PSI, BLOCK[:, :1]), atol=1e-7)
+    assert calls[:4] == [6, 6, 6, 1]

@@ -7,6 +7,8 @@ from scipy.optimize import minimize
 
 import pde_m3c as m3c
 from pde_m3c.methods.evaluation.majorant import Majorant
+from pde_m3c.model.keeping import Keeper
+from pde_m3c.model.psi import Psi
 
 CASES = {"covariance": Deblurring.COVARIANCE, "model": ("forward.width",), "mixed": Deblurring.TRUE}
 
@@ -101,13 +103,6 @@ def test_the_ksp_option_gives_the_same_answer():
     assert ksp.theta == pytest.approx(pcg.theta, rel=1e-3)
 
 
-@pytest.mark.parametrize(("data", "method"), [(225, "exact"), (700, "m3c")])
-def test_auto_picks_the_cheaper_method_and_says_so(data, method):
-    lines = []
-    assert m3c.estimate(Deblurring(data=data).problem, progress=lines.append).method == method
-    assert lines[0].startswith(f"auto chose {method}")
-
-
 @pytest.mark.parametrize("method", ["exact", "m3c"])
 @pytest.mark.parametrize(
     "start", [(1e4, 1e-6, 0.3), (1e-8, 1e2, 0.3), (1.0, 1e-12, 0.3), (1, 1, 1e-9), (1, 1, 1e5)]
@@ -171,7 +166,9 @@ def test_a_failed_solve_at_a_trial_shortens_the_step(method):
 
 @pytest.mark.parametrize("method", ["exact", "m3c", "saa", "m3c-plain"])
 @pytest.mark.parametrize("fault", ["nan", "indefinite"])
-def test_an_operator_that_goes_bad_is_never_converged(method, fault):
+def test_an_operator_that_goes_bad_is_never_converged(method, fault, monkeypatch):
+    monkeypatch.setattr(Keeper, "keep", lambda *_: None)
+    monkeypatch.setattr(Psi, "_kept_signal", lambda _: None)
     case, lines = Deblurring(), []
     adjoint = case.problem.forward.adjoint
     factor = np.nan if fault == "nan" else -1

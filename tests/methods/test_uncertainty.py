@@ -121,17 +121,15 @@ def test_a_bound_is_warned_of():
     assert "noise.variance ended on its lower bound" in result.warnings[0]
 
 
-@pytest.mark.parametrize("method", ["exact", "500 samples"])
-def test_the_pointwise_std_is_within_five_percent(method):
-    case = Deblurring(data=150 if method == "exact" else 2100)
+@pytest.mark.parametrize(("data", "method", "error"), [(150, "exact", 1e-8), (2100, "rank", 0.005)])
+def test_the_pointwise_std_is_that_of_dense_algebra(data, method, error):
+    case = Deblurring(data=data)
     result = m3c.estimate(case.problem, "m3c")
     mean, covariance = case.posterior(result.theta)
     np.testing.assert_allclose(result.posterior.mean, mean, atol=1e-6)
-    assert relative_rms(result.posterior.std, np.sqrt(np.diag(covariance))) < (
-        1e-8 if method == "exact" else 0.05
-    )
-    assert result.posterior.std_cost["method"] == method
-    assert result.posterior.std_cost["counts"]["prior"] >= 300
+    assert relative_rms(result.posterior.std, np.sqrt(np.diag(covariance))) < error
+    assert result.posterior.std_cost["method"].startswith(method)
+    assert result.posterior.std_cost["counts"]["prior"] <= 200
     residuals = (case.data - case.parts({})[0] @ mean) / np.sqrt(result.theta["noise.variance"])
     np.testing.assert_allclose(result.posterior.residuals, residuals, atol=1e-4)
 

@@ -128,7 +128,7 @@ def test_single_precision_gives_the_std_of_double(method):
 
 
 def test_single_precision_that_is_too_large_to_tabulate_is_sampled_and_warned_of(monkeypatch):
-    monkeypatch.setattr("pde_m3c.model.operators._TABLE_PRODUCTS", 0)
+    monkeypatch.setattr("pde_m3c.model.keeping._MEMORY_SHARE", 0)
     result = m3c.estimate(single_precision_problem(1e-3), "m3c")
     assert any("accurate to only" in warning for warning in result.warnings)
     np.testing.assert_allclose(result.posterior.std, dense_std(MATRIX, result.theta), rtol=0.15)

@@ -72,6 +72,58 @@ def test_the_demo_has_one_answer_in_every_layout(serial_demo, tmp_path, ranks, p
     assert result.counts == pytest.approx(serial_demo.counts, rel=0.02)
 
 
+SHARED_FLOW = """
+from mpi4py import MPI
+import numpy as np
+from meshing import unit_space
+from pde_m3c import Parameter, fem
+from pde_m3c.fem.models import flow
+from pde_m3c.linalg.team import in_step
+
+flow._LEAST_SHARED_NODES, rank = 0, MPI.COMM_WORLD.rank
+alone, shared = (
+    fem.NavierStokes(unit_space(9).mesh, 0.02, [(0.4, 0.6)], Parameter(1.0)) for _ in range(2)
+)
+errors = []
+for amplitude in (1.0, 2.0, 2.5):
+    if amplitude == 2 and rank == 1:
+        shared.solve({"amplitude": amplitude})
+    alone.solve({"amplitude": amplitude})
+    with in_step():
+        shared.solve({"amplitude": amplitude})
+        errors.append(shared.tangents("amplitude")[0] - alone.tangents("amplitude")[0])
+    errors.append(shared.state.x.array - alone.state.x.array)
+assert np.abs(errors).max() < 1e-7
+assert ("_newton" in vars(shared._own)) == (rank == 1)
+"""
+
+
+def test_ranks_solve_a_flow_together_and_take_over_what_one_has_solved_alone():
+    run_code(SHARED_FLOW, 2)
+
+
+MANY_AXES = """
+import numpy as np
+import pde_m3c as m3c
+from pde_m3c.problems.super_resolution import super_resolution
+
+def say(line):
+    if "curvature" in line:
+        print(line)
+
+result = m3c.estimate(super_resolution(32, 2, 2).problem, "m3c", progress=say)
+assert result.converged
+m3c.linalg.team.on_root(lambda: print(*result.theta_std["forward.warps"]))
+"""
+
+
+@pytest.mark.slow
+def test_groups_share_the_axes_of_a_large_hessian_and_say_so():
+    one, two = (run_code(MANY_AXES, ranks).splitlines() for ranks in (1, 2))
+    assert "along 12 axes" in two[0]
+    np.testing.assert_allclose(np.loadtxt(two[-1:]), np.loadtxt(one[-1:]), rtol=1e-4)
+
+
 SPLIT = """
 import json, sys
 import numpy as np

@@ -1,8 +1,7 @@
 """PETSc matrices acting on NumPy blocks of this rank's rows."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any
+from typing import Any, Literal
 
 import dolfinx
 import numpy as np
@@ -20,51 +19,68 @@ def assemble_vector(form: Any) -> Array:
     return vector.array[: vector.index_map.size_local * vector.block_size].copy()
 
 
-def on_block(operation: Callable[[Any, Any], Any], matrix: Any, block: Array) -> Array:
-    """The result of `operation(B, X)` for dense PETSc matrices that wrap `block` and it."""
-    block = np.asfortranarray(block)
-    result = np.zeros_like(block)
+def on_block(
+    operation: Callable[[Any, Any], Any], matrix: Any, block: Array, order: Literal["C", "F"]
+) -> Array:
+    """The result of `operation(B, X)` for dense PETSc matrices on the memory of `block` and it."""
+    block = np.asarray(block, order=order)
+    result, comm = np.empty_like(block), matrix.comm
     sizes = (matrix.getSizes()[0], (PETSc.DECIDE, block.shape[1]))
-    with ExitStack() as stack:
-        wrapped = []
-        for array in (block, result):
-            wrapped.append(PETSc.Mat().createDense(sizes, array=array, comm=matrix.comm))
-            stack.callback(wrapped[-1].destroy)
-        operation(*wrapped)
+    given, found = (
+        PETSc.Mat().createDense(sizes, array=x.ravel(order), comm=comm) for x in (block, result)
+    )
+    try:
+        operation(given, found)
+    finally:
+        given.destroy()
+        found.destroy()
     return result
 
 
 class Matrix:
-    """An assembled bilinear form. On a whole mesh SciPy multiplies, which has less overhead."""
+    """An assembled bilinear form. SciPy multiplies, since it takes a block row by row."""
 
-    def __init__(self, form: Any) -> None:
-        self.petsc = petsc.assemble_matrix(form)
+    def __init__(self, form: Any, like: "Matrix | None" = None) -> None:
+        """One that it is `like` gives the pattern, which takes as long to find as the values."""
+        self.petsc: Any = petsc.create_matrix(form) if like is None else like.petsc.duplicate()
+        petsc.assemble_matrix(self.petsc, form)
         self.petsc.assemble()
-        self._copies: dict[bool, Any] = {}
+        self._rows: dict[bool, _Rows] = {}
 
     def times(self, block: Array, transpose: bool = False) -> Array:
         """The product of the matrix, or of its transpose, with `block`."""
-        if transpose not in self._copies:
-            matrix = self.petsc
-            if matrix.comm.size == 1:
-                matrix = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
-                matrix = matrix.T.tocsr() if transpose else matrix
-            elif transpose:
-                matrix = matrix.transpose(PETSc.Mat())
-            self._copies[transpose] = matrix
-        matrix = self._copies[transpose]
-        if sparse.issparse(matrix):
-            return matrix @ block
-        sizes = (matrix.getSizes()[1], (PETSc.DECIDE, block.shape[1]))
-        wrapped = PETSc.Mat().createDense(sizes, array=np.asfortranarray(block), comm=matrix.comm)
-        product = matrix.matMult(wrapped)
-        result = product.getDenseArray().copy()
-        product.destroy()
-        wrapped.destroy()
-        return result
+        if transpose not in self._rows:
+            matrix = self.petsc.transpose(PETSc.Mat()) if transpose else self.petsc
+            self._rows[transpose] = _Rows(matrix, self.petsc.comm.tompi4py())
+            if transpose:
+                matrix.destroy()
+        return self._rows[transpose].times(block)
 
     def destroy(self) -> None:
         """Free it now: under MPI, PETSc only queues what Python's collector drops."""
-        for matrix in (self.petsc, *self._copies.values()):
-            if not sparse.issparse(matrix):
-                matrix.destroy()
+        self.petsc.destroy()
+
+
+class _Rows:
+    """This rank's rows of a PETSc matrix, and which rows of a block the ranks send one another."""
+
+    def __init__(self, matrix: Any, comm: Any) -> None:
+        starts, columns, values = matrix.getValuesCSR()
+        shape = len(starts) - 1, matrix.getSize()[1]
+        self._own = rows = sparse.csr_array((values, columns, starts), shape=shape)
+        self._comm = comm
+        if self._comm.size > 1:
+            ends, rank = matrix.getOwnershipRangesColumn(), self._comm.rank
+            others = np.unique(columns[(columns < ends[rank]) | (columns >= ends[rank + 1])])
+            self._own, self._others = rows[:, ends[rank] : ends[rank + 1]], rows[:, others]
+            self._touched = np.flatnonzero(np.diff(self._others.indptr))
+            self._others = self._others[self._touched]
+            asked = self._comm.alltoall(np.split(others, np.searchsorted(others, ends[1:-1])))
+            self._sent = [numbers - ends[rank] for numbers in asked]
+
+    def times(self, block: Array) -> Array:
+        result = self._own @ block
+        if self._comm.size > 1:
+            received = self._comm.alltoall([block[rows] for rows in self._sent])
+            result[self._touched] += self._others @ np.vstack(received)
+        return result

@@ -8,7 +8,6 @@ from warnings import warn
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
@@ -16,16 +15,24 @@ import ufl
 from pde_m3c.errors import InputError, InputWarning, SolveError
 from pde_m3c.fem.assembly.compiling import compile_form
 from pde_m3c.fem.assembly.forms import SolvedField
-from pde_m3c.fem.assembly.matrices import assemble_vector
 from pde_m3c.fem.cells import corners
-from pde_m3c.fem.solvers.newton import NewtonSolver
+from pde_m3c.fem.models.flow_equations import (
+    Equations,
+    Physics,
+    SharedEquations,
+    taylor_hood,
+    transfer,
+)
 from pde_m3c.linalg.arrays import Array, positive_number, real_array, real_points
+from pde_m3c.linalg.team import companions
 from pde_m3c.model.parameter import Parameter, Values, parameters_among
 
 type Walls = Sequence[tuple[Any, Any]]
 
 _SHORTEST_STAGE = 1 / 64
-_MOST_STAGES = 40
+_MOST_STAGES, _KEPT_FLOWS = 40, 8
+# On a smaller mesh, a second rank saves less than splitting it costs.
+_LEAST_SHARED_NODES = 10_000
 
 
 @dataclass(eq=False)
@@ -52,6 +59,8 @@ class NavierStokes:
         walls: Pairs of facets and their velocity: a vector, or a function from x, shape (3, k),
             to shape (dimension, k). All other walls, and the nodes that they share, are at rest.
             The default is a lid: the top moves along x at speed 1.
+        start: The same flow on another mesh of the same ranks, usually a coarser one. Newton's
+            method then starts from its solution, and not from rest.
     """
 
     def __init__(
@@ -62,6 +71,7 @@ class NavierStokes:
         amplitude: Any = (),
         radius: float = 1.0,
         walls: Walls | None = None,
+        start: "NavierStokes | None" = None,
     ) -> None:
         dimension = mesh.geometry.dim
         if isinstance(amplitude, Parameter) and amplitude.start is None:
@@ -74,39 +84,33 @@ class NavierStokes:
             )
         self.parameters = parameters_among({"amplitude": amplitude})
 
-        velocities = basix.ufl.element("Lagrange", mesh.basix_cell(), 2, shape=(dimension,))
-        pressures = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
-        space = dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element([velocities, pressures]))
-        self._state = SolvedField(space)
+        self._state = SolvedField(space := taylor_hood(mesh))
         self._state.solver = self
-        self.velocity, pressure = ufl.split(self._state)
-        v, (w, q), dx = self.velocity, ufl.TestFunctions(space), ufl.dx(degree=5)
+        self.velocity = ufl.split(self._state)[0]
         viscosity = positive_number(viscosity, "the viscosity")
         radius, side = positive_number(radius, "the radius"), np.ptp(corners(mesh), axis=0).max()
-        nu = dolfinx.fem.Constant(mesh, viscosity)
-        self._inertia = dolfinx.fem.Constant(mesh, 1.0)
-        # Gives the two equations one unit, so that neither is lost in the norm of the residual.
-        weight = dolfinx.fem.Constant(mesh, viscosity / side)
-        residual = (
-            nu * ufl.inner(ufl.grad(v), ufl.grad(w))
-            + self._inertia * ufl.dot(ufl.grad(v) * v, w)
-            - pressure * ufl.div(w)
-            - weight * q * ufl.div(v)
-        ) * dx
         if walls is None:
             walls = _lid(mesh, forced=bool(len(centres)))
         bcs = [_walls(space, walls), _pressure_level(space)]
         # A typical speed: that of the walls, or what the forces give against viscosity alone.
         speed = mesh.comm.allreduce(np.abs(bcs[0].g.x.array).max(initial=0), MPI.MAX)
         speed = speed or np.abs(self._given).max(initial=0) * min(radius, side) ** 2 / viscosity
-        speed = speed or viscosity / side
-        units = np.full(len(self._state.x.array), speed)
-        units[space.sub(1).dofmap.list] *= viscosity / side
-        force = viscosity * speed * side ** (dimension - 2)
-        self._newton = NewtonSolver(residual, self._state, bcs, "m3c_flow_", units, force)
-        self._forces = _forces(w, centres, radius, self._newton.rows)
-        self._rest = _Flow(np.zeros(1 + len(centres)), self._state.x.array.copy())
-        self._recent: deque[_Flow] = deque(maxlen=4)
+        physics = Physics(viscosity, centres, radius, speed or viscosity / side, side)
+        rest, fixed = np.zeros(len(self._state.x.array)), np.zeros(len(self._state.x.array), bool)
+        for condition in bcs:
+            condition.set(rest)
+            fixed[condition.dof_indices()[0]] = True
+        self._own, self._rest = (
+            Equations(space, physics, rest, fixed),
+            _Flow(np.zeros(1 + len(centres)), rest),
+        )
+        self._shared: SharedEquations | None = None
+        self._recent: deque[_Flow] = deque(maxlen=_KEPT_FLOWS)
+        if start is not None and not (
+            isinstance(start, NavierStokes) and start._given.size == self._given.size
+        ):
+            raise InputError("`start` must be a NavierStokes flow with as many forces")
+        self._start = start
 
     @property
     def state(self) -> SolvedField:
@@ -117,16 +121,66 @@ class NavierStokes:
 
     def solve(self, values: Values | None = None) -> None:
         """Bring `state` to these amplitudes, or to those it was given, from the nearest known."""
-        target = np.append(1.0, values["amplitude"] if values and self.parameters else self._given)
-        flow = min(
-            self._recent, key=lambda f: np.abs(f.controls - target).sum(), default=self._rest
-        )
+        amplitudes = values["amplitude"] if values and self.parameters else self._given
+        self._reach(np.append(1.0, amplitudes))
+
+    def _company(self) -> Any:
+        """The ranks that ask for the same flow at this moment, if they should solve it together."""
+        mesh = self._state.function_space.mesh
+        large = mesh.comm.size == 1 and len(self._rest.state) >= _LEAST_SHARED_NODES
+        return companions() if large else None
+
+    def _equations(self) -> Equations | SharedEquations:
+        if (comm := self._company()) is None:
+            return self._own
+        self._shared = self._shared or SharedEquations(self._own, comm)
+        return self._shared
+
+    def _reach(self, target: Array) -> None:
+        comm, known = self._company(), [f for f in self._recent if not _distance(f, target)]
+        if comm is not None and len(set(comm.allgather(self._summary()))) > 1:
+            # Ranks that have worked alone go on from the flows of one, the target's if any has it.
+            source = int(np.argmax(comm.allgather(len(known))))
+            self._recent, self._start = comm.bcast(self._recent, source), None
+        flow = min(self._recent, key=lambda f: _distance(f, target), default=self._rest)
         if np.array_equal(flow.controls, target):
             self._recent.remove(flow)
         else:
-            flow = self._continue(flow, target)
+            flow = self._from_start(target) or self._continue(flow, target)
         self._recent.append(flow)
         self._state.x.array[:] = flow.state
+
+    def _summary(self) -> tuple[Any, ...]:
+        flows = ((flow.controls.tobytes(), flow.tangents is None) for flow in self._recent)
+        return self._start is None, *flows
+
+    def _from_start(self, target: Array) -> _Flow | None:
+        """The first solution, from that on the other mesh. None if there is none, or it fails."""
+        start, self._start = self._start, None
+        if start is None:
+            return None
+        try:
+            start._reach(target)
+        except SolveError:
+            return None
+        transfer(start._state, self._state)
+        found = self._equations().solve(self._state.x.array, target)
+        return None if isinstance(found, str) else _Flow(target, found)
+
+    def _predicted(self, flow: _Flow, controls: Array) -> Array:
+        """The state there: along the tangents of `flow`, bent to pass the next nearest solution."""
+        if flow.tangents is None:
+            return flow.state
+        step = (controls - flow.controls)[1:]
+        state = flow.state + step @ np.array(flow.tangents)
+        others = [other for other in self._recent if other is not flow]
+        other = min(others, key=lambda other: _distance(other, controls), default=flow)
+        span = (other.controls - flow.controls)[1:]
+        # Only where that solution lies on the same line, and not much nearer than the target.
+        if 0 < (along := abs(step @ span)) < 2 * span @ span and len(step) == 1:
+            bend = other.state - flow.state - span @ np.array(flow.tangents)
+            state += (along / (span @ span)) ** 2 * bend
+        return state
 
     def _continue(self, flow: _Flow, target: Array) -> _Flow:
         """Newton's method in stages along the line to `target`, shorter after each failure."""
@@ -134,17 +188,14 @@ class NavierStokes:
         for _ in range(_MOST_STAGES):
             reach = min(done + stage, 1.0)
             controls = target if reach == 1 else origin + reach * (target - origin)
-            self._state.x.array[:] = flow.state
-            if flow.tangents is not None:
-                self._state.x.array[:] += (controls - flow.controls)[1:] @ np.array(flow.tangents)
-            self._inertia.value = controls[0]
-            if not (failure := self._newton.solve(self._forces @ controls[1:])):
-                flow = _Flow(controls, self._state.x.array.copy())
+            found = self._equations().solve(self._predicted(flow, controls), controls)
+            if not isinstance(found, str):
+                flow = _Flow(controls, found)
                 if reach == 1:
                     return flow
                 done, stage = reach, 1.5 * stage
                 continue
-            reason, stage = failure, (reach - done) / 2
+            reason, stage = found, (reach - done) / 2
             if stage < _SHORTEST_STAGE:
                 break
         raise SolveError(
@@ -157,26 +208,14 @@ class NavierStokes:
         """∂state/∂amplitude at the last solution, from one linear solve for each force."""
         flow = self._recent[-1]
         if flow.tangents is None:
-            self._state.x.array[:], self._inertia.value = flow.state, 1.0
-            flow.tangents = self._newton.responses(self._forces)
+            known = [other for other in self._recent if other.tangents is not None]
+            near = min(known, key=lambda other: _distance(other, flow.controls), default=flow)
+            flow.tangents = self._equations().tangents(flow.state, near.tangents)
         return flow.tangents
 
 
-def _forces(test: Any, centres: Any, radius: float, rows: int) -> Array:
-    """The load of each force at unit amplitude, a column each."""
-    loads = np.empty((rows, len(centres)))
-    if len(centres):
-        mesh = ufl.domain.extract_unique_domain(test)
-        centre, width = (
-            dolfinx.fem.Constant(mesh, centres[0].copy()),
-            dolfinx.fem.Constant(mesh, radius),
-        )
-        offset = (ufl.SpatialCoordinate(mesh) - centre) / width
-        form = compile_form(ufl.exp(-ufl.dot(offset, offset)) * test[0] * ufl.dx(degree=6))
-        for load, position in zip(loads.T, centres, strict=True):
-            centre.value = position
-            load[:] = assemble_vector(form)
-    return loads
+def _distance(flow: _Flow, controls: Array) -> float:
+    return float(np.abs(flow.controls - controls).sum())
 
 
 def _walls(space: Any, moving: Walls) -> Any:

@@ -65,6 +65,9 @@ class _PDEModel(ForwardModel):
             )
         self._step.update({name: item.start for name, item in self.parameters.items()} | values)  # type: ignore[arg-type]
 
+    def _prepare_gradient(self, /, **values: Any) -> None:
+        self._step.differentiate()
+
     def apply(self, x: Array, /, **values: Any) -> Array:
         self.prepare(**values)
         return self._observe(x, loaded=False)
@@ -198,7 +201,7 @@ class TransientModel(_PDEModel):
         left, load = mass + stage * operator, None if load is None else stage * load
         step = LinearStep(left, mass, load, bcs, solver, "m3c_transient_")
         super().__init__(step, sensors, readings=len(times))
-        self._states_kept = 2 * steps
+        self._states_kept, self._readings = 2 * steps, len(times)
         # The share of the state after each step in each reading.
         levels = times[:, None] / times.max() * steps
         self._shares = np.clip(1 - np.abs(levels - np.arange(steps + 1)), 0, 1)
@@ -222,6 +225,25 @@ class TransientModel(_PDEModel):
     def _last_state(self, x: Array) -> Array:
         return deque(self._march(x, loaded=True), maxlen=1)[0][1]
 
+    def _step_back(self, pulled: Array) -> tuple[Array, Array, Array]:
+        """The transpose of one step, and the adjoint states of its two stages."""
+        mixed, second = self._step.solve_adjoint(pulled)
+        direct, first = self._step.solve_adjoint(_REACH * mixed)
+        mixed *= 1 - _REACH
+        return np.add(direct, mixed, out=direct), first, second
+
+    def _sensor_rows(self, sensors: slice, /, **values: Any) -> Array:
+        """All steps are the same, so a sensor's march back passes its rows for every time."""
+        self.prepare(**values)
+        count = sensors.stop - sensors.start
+        pulled = self._sensors.adjoint(np.eye(self._sensors.shape[0], count, -sensors.start))
+        rows = np.zeros((self._readings, *pulled.shape))
+        for level, shares in enumerate(self._shares.T):
+            pulled = self._step_back(pulled)[0] if level else pulled
+            for reading in np.flatnonzero(shares):
+                rows[reading] += shares[reading] * pulled
+        return rows.transpose(1, 2, 0).reshape(len(pulled), count * self._readings)
+
     def _pull_back(
         self, y: Array, x: Array | None, loaded: bool, totals: dict[str, Array]
     ) -> Array:
@@ -233,9 +255,7 @@ class TransientModel(_PDEModel):
                 pulled += self._sensors.adjoint(np.tensordot(shares, readings, axes=1))
             if level == 0:
                 break
-            mixed, second = self._step.solve_adjoint(pulled)
-            direct, first = self._step.solve_adjoint(_REACH * mixed)
-            pulled = direct + (1 - _REACH) * mixed
+            pulled, first, second = self._step_back(pulled)
             if path:
                 (stage, after), before = path[level], path[level - 1][1]
                 self._step.add_gradients(totals, first, before, stage, loaded)

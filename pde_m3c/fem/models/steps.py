@@ -80,6 +80,12 @@ class LinearStep:
             self._solver.set_matrix(matrix)
             self._factored = self._left.value
 
+    def differentiate(self) -> None:
+        """Assemble the derivatives in all parameters, where they are not known yet."""
+        for part in self._parts:
+            for name in self.parameters:
+                part.derivatives(name)
+
     def solve(self, x: Array, loaded: bool = False) -> Array:
         """u."""
         rhs = self._right.value.times(x)
@@ -92,7 +98,7 @@ class LinearStep:
 
     def solve_adjoint(self, y: Array) -> tuple[Array, Array]:
         """For the functional yᵀu: its gradient in x, and the adjoint state λ."""
-        rhs = np.array(y, order="F")
+        rhs = np.array(y)
         rhs[self._fixed] = 0
         multiplier = self._solver.solve(rhs, transpose=True)
         return self._right.value.times(multiplier, transpose=True), multiplier

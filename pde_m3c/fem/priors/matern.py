@@ -13,7 +13,8 @@ from pde_m3c.fem.priors.boundary import robin_coefficient
 from pde_m3c.fem.priors.resolvents import Geometry, Resolvents
 from pde_m3c.fem.priors.variance import TabulatedVariance, Variance
 from pde_m3c.fem.spaces import MeshSpace
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.kernel import Kernel
 from pde_m3c.model.matern import MaternPrior
 from pde_m3c.model.parameter import Value, Values
@@ -101,14 +102,20 @@ class Matern(MaternPrior):
                 change = above.moved(below, -1)
                 yield change.moved(change, 1 / (2 * _STEP) - 1), unit
 
-    def _derivatives(self, x: Array, values: Values) -> dict[str, Array]:
+    def _prepare_slopes(self, values: Values) -> tuple[list[Geometry], list[float]]:
+        """The `_changes` and their units, with the slopes of S and of L along them made ready."""
         self.prepare(values)
-        changes, units = map(list, zip(*self._changes(values), strict=True))
-        if not self._norm_slopes:
+        pairs = list(self._changes(values))
+        changes = [change for change, _ in pairs]
+        if changes and not self._norm_slopes:
             slopes = self._variance.slopes(self._geometry, changes)
             self._norm_slopes = [-self._norm * slope / 2 for slope in slopes]
             self.prepare(values)  # Probes for the slopes would have moved the operator.
         self._operator.set_changes(changes)
+        return changes, [unit for _, unit in pairs]
+
+    def _derivatives(self, x: Array, values: Values) -> dict[str, Array]:
+        changes, units = self._prepare_slopes(values)
         x, exponent = x / self._operator.mass, self._geometry.exponent
         y, tangents = self._operator.power(
             exponent, (self._norm * x, [s * x for s in self._norm_slopes])
@@ -121,8 +128,36 @@ class Matern(MaternPrior):
                 moved = self._operator.power(exponent + _STEP / 10, (self._norm * x, []))[0]
                 tangent = tangent + change.exponent * (moved - y) / (_STEP / 10)
             images.append((slope * y + self._norm * tangent) / unit)
-        rows = iter(images)
+        return self._by_parameter(images)
+
+    def _by_parameter(self, entries: list[Array]) -> dict[str, Array]:
+        rows = iter(entries)
         return {k: np.array([*islice(rows, p.size)]) for k, p in self.shape.parameters.items()}
+
+    def _has_root(self, values: Values) -> bool:
+        return not _geometry(self.shape.kernel(values)).exponent % 2
+
+    def _root(self, x: Array, values: Values) -> Array:
+        self.prepare(values)
+        mass, half = self._operator.mass, self._geometry.exponent / 2
+        image = self._operator.power(half, (self._scaled(self._norm / mass) * x, []))[0]
+        return np.multiply(np.sqrt(mass), image, out=image)
+
+    def _energies(self, x: Array, values: Values) -> dict[str, Array] | None:
+        """For a whole α. With yₖ = B⁻ᵏ M⁻¹ S x, the change of L gives −Σ yₖᵀ ∂L y₍α₊₁₋ₖ₎."""
+        if "nu" in self.shape.parameters or _geometry(self.shape.kernel(values)).exponent % 1:
+            return None
+        units, x, operator = self._prepare_slopes(values)[1], self._scaled(x), self._operator
+        powers = [self._norm / operator.mass * x]
+        for _ in range(int(self._geometry.exponent)):
+            powers.append(operator.power(1, (powers[-1], []))[0])
+        pairs = list(zip(powers[1:], powers[:0:-1], strict=True))
+        rows = [column_dots(self._norm * x, powers[-1])]
+        for unit, slope, change in zip(units, self._norm_slopes, operator.slopes, strict=True):
+            moved = sum(column_dots(left, change.times(right)) for left, right in pairs)
+            rows.append((2 * column_dots(slope * x, powers[-1]) - moved) / unit)
+        whole, *slopes = sum_over(self.space.comm, np.array(rows))
+        return {"": whole[None]} | self._by_parameter(slopes)
 
     def _sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         self.prepare(values)
@@ -134,7 +169,9 @@ class Matern(MaternPrior):
 
     def variance(self, values: Values) -> Value | None:
         self.prepare(values)
-        return super().variance(values) if self._variance.is_exact else None
+        if (exact := self._variance.exact(self._geometry)) is None:
+            return None
+        return self._scaled(self._scaled(self._norm**2 * np.exp(exact)))[:, 0]
 
     def warnings(self, values: Values) -> list[str]:
         self.prepare(values)

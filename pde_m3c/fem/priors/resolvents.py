@@ -7,14 +7,15 @@ import dolfinx
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from scipy import sparse
 
 from pde_m3c.fem.assembly.compiling import compile_form
 from pde_m3c.fem.assembly.matrices import Matrix
 from pde_m3c.fem.assembly.quadrature import with_fixed_quadrature
 from pde_m3c.fem.cells import Cells
 from pde_m3c.fem.priors.rational import partial_fractions, shifts
+from pde_m3c.fem.solvers.balancing import Balanced
 from pde_m3c.fem.solvers.linear import Solver, choose_kind
+from pde_m3c.fem.solvers.sweeps import Planner
 from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.team import sum_over
@@ -58,6 +59,10 @@ class Resolvents:
     Args:
         largest: The top of the spectrum that fractional powers have to be accurate to.
         fractional: Whether such powers are to come, which decides whether factors will fit.
+
+    Attributes:
+        mass: This rank's rows of M's diagonal, as a column.
+        slopes: The derivatives of L along the changes that were last set.
     """
 
     def __init__(self, space: MeshSpace, largest: float, fractional: bool, solver: str) -> None:
@@ -83,14 +88,13 @@ class Resolvents:
         (form,) = with_fixed_quadrature(form)
         self._form, self._slope_form = map(compile_form, (form, ufl.diff(form, distance)))
         self.mass = _lumped_mass(space, compile_form(u * v * ufl.dx))
+        self.planner = Planner(mesh, space.size)
         self._solvers = [
-            Solver(
-                space, self._kind, f"m3c_prior_{k}_" if k else "m3c_prior_", "the prior's matrix"
-            )
-            for k in range(len(self._shifts))
+            Solver(space, self._kind, f"m3c_prior_{label}", "the prior's matrix", self.planner)
+            for label in ["", *(f"{k}_" for k in range(1, len(self._shifts)))]
         ]
         self._stiffness: Matrix | None = None
-        self._slopes: list[Matrix] = []
+        self.slopes: list[Matrix] = []
         self._current: set[int] = set()
         self._geometry: Geometry | None = None
 
@@ -98,38 +102,46 @@ class Resolvents:
         """L − M, or its derivative along a `change`."""
         for (metric, robin), given in ((self._here, geometry), (self._change, change or geometry)):
             metric.value, robin.value = given.metric, given.robin
-        return Matrix(self._form if change is None else self._slope_form)
+        return Matrix(self._form if change is None else self._slope_form, like=self._stiffness)
 
     def set_geometry(self, geometry: Geometry) -> None:
         """Change L. Each shifted matrix is factored when it is next needed."""
         if not geometry.same_matrix(self._geometry):
-            for old in filter(None, [self._stiffness, *self._slopes]):
+            stiffness = self._assemble(geometry)
+            for old in filter(None, [self._stiffness, *self.slopes]):
                 old.destroy()
-            self._stiffness, self._slopes, self._current = self._assemble(geometry), [], set()
+            self._stiffness, self.slopes, self._current = stiffness, [], set()
             self._geometry = geometry
 
     def set_changes(self, changes: list[Geometry]) -> None:
         """Say along what the tangents of a `Dual` run, if that is not yet known for this L."""
         assert self._geometry is not None
-        self._slopes = self._slopes or [self._assemble(self._geometry, one) for one in changes]
+        self.slopes = self.slopes or [self._assemble(self._geometry, one) for one in changes]
 
-    def whole_stiffness(self, geometry: Geometry) -> Any:
-        """L − M of any geometry, as one SciPy matrix on every rank. Its pattern never changes."""
-        matrix = self._assemble(geometry)
-        shape = (self._space.rows, self._space.size)
-        mine = sparse.csr_array(matrix.petsc.getValuesCSR()[::-1], shape=shape)
-        matrix.destroy()
-        return sparse.vstack(self._space.comm.allgather(mine), format="csr")
+    def _shifted(self, stiffness: Matrix, shift: float) -> Any:
+        """L + shift · M, as a new PETSc matrix."""
+        matrix = stiffness.petsc.copy()
+        diagonal = matrix.createVecLeft()
+        diagonal.array[:] = (1 + shift) * self.mass[:, 0]
+        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        diagonal.destroy()
+        return matrix
+
+    def balanced(self, geometry: Geometry) -> tuple[Balanced, float]:
+        """L for any geometry, as entries alone; and the mean of B's spectrum over its least."""
+        stiffness = self._assemble(geometry)
+        balanced = Balanced(self._shifted(stiffness, 0))
+        # A balanced diagonal is near one, and the smoothest mode is near a constant.
+        constant = self.mass + stiffness.times(np.ones_like(self.mass))
+        sums = sum_over(self._space.comm, np.array([np.sum(balanced.scale**-2), constant.sum()]))
+        stiffness.destroy()
+        balanced.matrix.destroy()
+        return balanced, sums[0] / sums[1]
 
     def _solver(self, index: int) -> Solver:
         if index not in self._current:
             assert self._stiffness is not None
-            matrix = self._stiffness.petsc.copy()
-            diagonal = matrix.createVecLeft()
-            diagonal.array[:] = (1 + self._shifts[index]) * self.mass[:, 0]
-            matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-            diagonal.destroy()
-            self._solvers[index].set_matrix(matrix)
+            self._solvers[index].set_matrix(self._shifted(self._stiffness, self._shifts[index]))
             self._current.add(index)
         return self._solvers[index]
 
@@ -137,7 +149,7 @@ class Resolvents:
         """(B + shift)⁻¹ x, carrying the derivatives of x along."""
         solver = self._solver(index)
         y = solver.solve(self.mass * x[0])
-        pairs = zip(x[1], self._slopes, strict=False)
+        pairs = zip(x[1], self.slopes, strict=False)
         return y, [solver.solve(self.mass * tangent - slope.times(y)) for tangent, slope in pairs]
 
     def _terms(self, fraction: float) -> tuple[float, list[tuple[int, float]]]:

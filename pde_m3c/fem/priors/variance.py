@@ -3,27 +3,28 @@
 No formula gives it: walls, corners and the shape of every cell change it, by factors of two.
 """
 
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from pde_m3c.fem.priors.resolvents import Geometry, Resolvents
+from pde_m3c.fem.solvers.balancing import Balanced
 from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.cubic import cubic_weights
+from pde_m3c.linalg.direct.elimination import Elimination
+from pde_m3c.linalg.direct.factors import Panels, ZeroPivot
 from pde_m3c.linalg.memory import block_width, memory_per_rank
-from pde_m3c.linalg.selected import SelectedInversion
 
-# A sum of resolvents that has lost more than this to rounding is not used.
-_MOST_ROUNDING = 1e-4
+# In double and in single precision: the rounding, and the most that a sum of resolvents may lose.
+_EPSILON, _MOST_ROUNDING = (1e-15, 1e-7), (1e-4, 5e-3)
 # With this many probes, the std that they give has a standard error below 0.8%.
 _PROBES = 8192
-_PROBED_ROUNDING = 1e-9
-_BATCH_BYTES = 2**28
+# Values with less rounding error than this count as exact. Probed ones have this much.
+_EXACT = 1e-7
 
 
 class Variance:
@@ -35,63 +36,60 @@ class Variance:
 
     def __init__(self, space: MeshSpace, operator: Resolvents) -> None:
         self._space, self._operator = space, operator
-        self._inversion: SelectedInversion | None = None
         self._last: tuple[Array, float] | None = None
 
     def at(self, geometry: Geometry) -> Array:
         """The values, as a column."""
-        self._last = self.measure([geometry])[0]
+        self._last = self.measure(geometry)
         return self._last[0]
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether the values that were last given have hardly more than rounding error."""
-        return self._last is not None and self._last[1] < _PROBED_ROUNDING
+    def exact(self, geometry: Geometry) -> Array | None:
+        """Where the values were last given: the true ones, if only rounding is in them."""
+        assert self._last is not None
+        return self._last[0] if self._last[1] < _EXACT else None
 
     def slopes(self, geometry: Geometry, changes: list[Geometry]) -> list[Array]:
         """The derivatives along `changes` of about unit size, where the values were last given."""
         assert self._last is not None
         here, step = self._last[0], np.sqrt(self._last[1])
-        moved = self.measure([geometry.moved(change, step) for change in changes])
-        return [(values - here) / step for values, _ in moved]
+        return [(self.measure(geometry.moved(one, step))[0] - here) / step for one in changes]
 
-    def measure(self, places: list[Geometry]) -> list[tuple[Array, float]]:
-        """The values at each place, and their rounding error. The mesh's ranks share the places."""
-        comm, mine = self._space.comm, {}
-        for first in range(0, len(places), comm.size):
-            some = places[first:][: comm.size]
-            matrices = [*map(self._operator.whole_stiffness, some)]
-            if self._fits(matrices[0], some[0].exponent) and comm.rank < len(some):
-                found = self._inverted(matrices[comm.rank], some[comm.rank].exponent)
-                mine[first + comm.rank] = found
-        known = {number: item for part in comm.allgather(mine) for number, item in part.items()}
-        rows = slice(self._space.first_row, self._space.first_row + self._space.rows)
-        results = []
-        for number, place in enumerate(places):
-            whole, rounding = known.get(number, (None, np.inf))
-            if rounding <= _MOST_ROUNDING:
-                results.append((np.log(whole[rows, None]), rounding))
-            else:
-                results.append((np.log(self._probed(place)), _PROBED_ROUNDING))
-        return results
+    def measure(self, place: Geometry, *, rough: bool = False) -> tuple[Array, float]:
+        """The values at any place, and their rounding error. If `rough`, three digits will do."""
+        matrix, condition = self._operator.balanced(place)
+        plan, order = self._operator.planner(matrix.entries), max(int(np.ceil(place.exponent)), 1)
+        comm = self._space.comm
+        fits = plan is not None and 8 * order * plan.size < memory_per_rank() / 2
+        # Partial fractions cancel too much for single precision.
+        rough &= not place.exponent % 1 and _EPSILON[True] * condition <= _MOST_ROUNDING[True]
+        for single in (True, False)[not rough :] if comm.allreduce(fits, MPI.LAND) else ():
+            assert plan is not None
+            with suppress(ZeroPivot):
+                values, loss = self._inverted(matrix, plan, place.exponent, single)
+                rounding = _EPSILON[single] * max(condition * comm.allreduce(loss, MPI.MAX), 100)
+                if rounding <= _MOST_ROUNDING[single]:
+                    return np.log(values), rounding
+        return np.log(self._probed(place)), _EXACT / (100 if self._space.size <= _PROBES else 1)
 
-    @cached_property
-    def _whole(self) -> tuple[Array, Array]:
-        """The lumped mass and the position of every node, in DOLFINx's global numbering."""
-        mine = np.hstack([self._operator.mass, self._space.coordinates])
-        whole = np.vstack(self._space.comm.allgather(mine))
-        return whole[:, 0], whole[:, 1:]
+    def _inverted(
+        self, matrix: Balanced, plan: Elimination, exponent: float, single: bool
+    ) -> tuple[Array, float]:
+        """B^(−α) is a sum of powers of B⁻¹ and of single resolvents, by partial fractions.
 
-    def _fits(self, pattern: Any, exponent: float) -> bool:
-        if self._inversion is None:
-            self._inversion = SelectedInversion(pattern, self._whole[1])
-        needed = 8 * self._inversion.numbers * np.ceil(exponent)
-        return self._space.comm.allreduce(needed < memory_per_rank() / 2, MPI.LAND)
+        Returns its diagonal, and by what factor the terms cancel.
+        """
+        mass, squares, whole_power = (
+            self._operator.mass[:, 0],
+            matrix.scale[:, 0] ** 2,
+            int(exponent),
+        )
 
-    def _inverted(self, stiffness: Any, exponent: float) -> tuple[Array, float]:
-        """B^(−α) is a sum of powers of B⁻¹ and of single resolvents, by partial fractions."""
-        assert self._inversion is not None
-        mass, whole_power = self._whole[0], int(exponent)
+        def diagonals(shift: float, order: int) -> Array:
+            """Of (Z M)ᵏ Z for Z = (L + shift · M)⁻¹: the terms of (L + shift · M − t M)⁻¹."""
+            panels = Panels(plan, order=order, single=single)
+            panels.factor([matrix.entries.values], shift * mass * squares, -mass * squares)
+            return squares * panels.invert()[:, plan.diagonal]
+
         constant, fractions = self._operator.fraction(exponent % 1)
         powers, shifted = np.zeros(whole_power + 2), {}
         powers[whole_power] = constant
@@ -103,25 +101,17 @@ class Variance:
             for power in range(whole_power, 0, -1):
                 powers[power] += weight / shift
                 weight /= -shift
-            shifted[1 + shift] = weight
-        terms = [powers[0] / mass]
+            shifted[shift] = weight
+        terms = [powers[0] / mass, *(w * diagonals(shift, 1)[0] for shift, w in shifted.items())]
         if order := int(np.ceil(exponent)):
-            found = self._inversion.powers(stiffness.data, mass, np.ones(1), order)
-            terms += list(powers[1 : order + 1, None] * found[:, 0])
-        shifts, weights = np.array(list(shifted)), np.array(list(shifted.values()))
-        batch = max(1, int(_BATCH_BYTES / 8 / self._inversion.numbers))
-        for first in range(0, len(shifts), batch):
-            part = slice(first, first + batch)
-            found = self._inversion.powers(stiffness.data, mass, shifts[part], 1)
-            terms += list(weights[part, None] * found[0])
+            terms += list(powers[1 : order + 1, None] * diagonals(0, order))
         total = np.sum(terms, axis=0)
         if not np.all(total > 0):
             return total, np.inf
-        condition = 1 + stiffness.diagonal().sum() / mass.sum()
-        return total, 1e-15 * max(condition * np.max(np.abs(terms).sum(axis=0) / total), 100)
+        return total[:, None], np.max(np.abs(terms).sum(axis=0) / total, initial=1)
 
     def _probed(self, place: Geometry) -> Array:
-        """Squares of B^(−α/2) M^(−1/2) w. Each node is in one w, so few nodes make it exact."""
+        """Squares of B^(−α/2) M^(−1/2) w, with each node in one w; or for few nodes, each alone."""
         space, count = self._space, min(_PROBES, self._space.size)
         generator = np.random.default_rng(0)
         colours = (generator.permutation(space.size) % count)[space.numbers, None]
@@ -131,8 +121,11 @@ class Variance:
         for first in range(0, count, width):
             chosen = colours == np.arange(first, min(first + width, count))
             probes = chosen * signs / np.sqrt(self._operator.mass)
-            fields = self._operator.power(place.exponent / 2, (probes, []))[0]
-            total += np.sum(fields**2, axis=1, keepdims=True)
+            if count == space.size:
+                squares = probes * self._operator.power(place.exponent, (probes, []))[0]
+            else:
+                squares = self._operator.power(place.exponent / 2, (probes, []))[0] ** 2
+            total += np.sum(squares, axis=1, keepdims=True)
         return total
 
 
@@ -148,7 +141,7 @@ class TabulatedVariance(Variance):
         # The variance bends more with the length as the power grows.
         self._anchor, self._spacing = anchor, 1.1 / np.cbrt(max(anchor.exponent, 1.5))
         self._knots: dict[int, Array] = {}
-        self._inverts = False
+        self._measured: Geometry | None = None
 
     def _spline(self, geometry: Geometry, *, slope: bool) -> Array:
         """Catmull and Rom's, whose slope is continuous."""
@@ -156,22 +149,19 @@ class TabulatedVariance(Variance):
         position = np.log(geometry.metric[0, 0] / anchor.metric[0, 0]) / self._spacing
         below = int(np.floor(position))
         knots = range(below - 1, below + 3)
-        if new := [knot for knot in knots if knot not in self._knots]:
-            # A rank that would wait inverts the next knot in the direction of travel.
-            ahead = new[-1] + 1 if new[-1] == knots[-1] else new[0] - 1
-            if self._inverts and len(new) % self._space.comm.size and ahead not in self._knots:
-                new.append(ahead)
-            places = [
-                replace(anchor, metric=np.exp(k * self._spacing) * anchor.metric) for k in new
-            ]
-            values, rounding = zip(*self.measure(places), strict=True)
-            self._knots |= dict(zip(new, values, strict=True))
-            self._inverts = max(rounding) < _PROBED_ROUNDING
+        for knot in [knot for knot in knots if knot not in self._knots]:
+            place = replace(anchor, metric=np.exp(knot * self._spacing) * anchor.metric)
+            self._knots[knot] = self.measure(place, rough=self._space.dimension == 3)[0]
         weights = cubic_weights(np.array([position - below]), slope)[0]
         return np.tensordot(weights, [self._knots[knot] for knot in knots], axes=1)
 
     def at(self, geometry: Geometry) -> Array:
         return self._spline(geometry, slope=False)
+
+    def exact(self, geometry: Geometry) -> Array | None:
+        if not geometry.same_matrix(self._measured):
+            self._last, self._measured = self.measure(geometry), geometry
+        return super().exact(geometry)
 
     def slopes(self, geometry: Geometry, changes: list[Geometry]) -> list[Array]:
         stretch = changes[0].metric[0, 0] / geometry.metric[0, 0]

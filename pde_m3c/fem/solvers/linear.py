@@ -1,6 +1,6 @@
 """Solves with a PDE matrix by PETSc KSP, in blocks, with the factorization kept."""
 
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -9,7 +9,8 @@ from petsc4py import PETSc
 
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.fem.assembly.matrices import on_block
-from pde_m3c.fem.solvers.balancing import Balanced
+from pde_m3c.fem.solvers.balancing import Balanced, Entries
+from pde_m3c.fem.solvers.sweeps import Planner, Sweeps
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.linalg.petsc_shell import reason_name
@@ -42,16 +43,23 @@ def choose_kind(kind: str, space: Any, factors: int) -> str:
 class Solver:
     """One KSP with its own options `prefix`, for one matrix after another.
 
-    A direct solver is LU or Cholesky. An iterative one is CG or GMRES with GAMG. Both work on
-    the `Balanced` matrix, since PETSc's thresholds are absolute.
+    A direct solver is `Sweeps` or, failing that, PETSc's LU or MUMPS. An iterative one is CG or
+    GMRES with GAMG. All work on the `Balanced` matrix, since PETSc's thresholds are absolute.
     """
 
-    def __init__(self, space: Any, kind: str, prefix: str, what: str) -> None:
+    def __init__(
+        self, space: Any, kind: str, prefix: str, what: str, planner: Planner | None = None
+    ) -> None:
         self._space, self._kind, self._prefix, self._what = space, kind, prefix, what
         self._ksp: Any = None
         self._matrix: Any = None
         self._transposed: Solver | None = None
-        self._symmetric, self._pattern, self._scale = False, b"", np.empty(0)
+        self._symmetric, self._scale = False, np.empty(0)
+        self._pattern: Entries | None = None
+        sweeps = Sweeps.unless_chosen(
+            planner or Planner(space.mesh, space.size), prefix, "ksp_type"
+        )
+        self._sweeps = sweeps if kind == "direct" else None
         self._mumps = (
             space.comm.size > 1
             or factor_entries(space.size, space.dimension) > _SMALL_FACTOR_ENTRIES
@@ -62,9 +70,12 @@ class Solver:
         # Under MPI, PETSc only queues what Python's collector drops, until it is told to free it.
         PETSc.garbage_cleanup(matrix.comm)
         new = Balanced(matrix)
-        same = (new.symmetric, new.pattern) == (self._symmetric, self._pattern)
-        self._symmetric, self._pattern, self._scale = new.symmetric, new.pattern, new.scale
+        same = new.symmetric == self._symmetric and new.entries.lie_as(self._pattern)
+        self._symmetric, self._scale = new.symmetric, new.scale
+        self._pattern = new.entries.pattern()
         same = same and self._ksp is not None and self._kind == "direct"
+        if self._sweeps is not None and not self._sweeps.factor(new.entries, new.symmetric):
+            self._sweeps, same = None, False
         if self._space.comm.allreduce(same, MPI.LAND):
             # Into the same Mat, so that the ordering and the symbolic factorization are kept.
             new.matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -74,8 +85,8 @@ class Solver:
             self._create(new.matrix)
         residual, solution = self._trial()
         stable = residual < _UNSTABLE_RESIDUAL * solution
-        if self._kind == "direct" and not self._mumps and not stable:
-            self._mumps = True  # It pivots, which PETSc's own LU does not.
+        if self._kind == "direct" and not stable and (self._sweeps or not self._mumps):
+            self._sweeps, self._mumps = None, True  # It pivots, which the others do not.
             self._create(self._matrix.copy())
             residual, _ = self._trial()
         if not residual < _SINGULAR_RESIDUAL:
@@ -95,6 +106,9 @@ class Solver:
             defaults |= {"ksp_rtol": 1e-11, "ksp_atol": 0, "ksp_max_it": 500}
             if not self._symmetric:
                 defaults |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+        elif self._sweeps is not None:
+            del defaults["pc_type"]
+            self._sweeps.serve(self._ksp.pc)
         elif self._mumps:
             defaults["pc_factor_mat_solver_type"] = "mumps"
             defaults["pc_type"] = "cholesky" if self._symmetric else "lu"
@@ -120,9 +134,14 @@ class Solver:
         residual.destroy()
         return sizes
 
+    @property
+    def _order(self) -> Literal["C", "F"]:
+        return "F" if self._sweeps is None else "C"
+
     def solve(self, block: Array, transpose: bool = False) -> Array:
         """The solution for each column of `block`."""
-        solution = self._solve_balanced(np.multiply(self._scale, block, order="F"), transpose)
+        scaled = np.multiply(self._scale, block, order=self._order)
+        solution = self._solve_balanced(scaled, transpose)
         solution *= self._scale
         return solution
 
@@ -138,7 +157,7 @@ class Solver:
         return self._run(operation, block)
 
     def _run(self, operation: Any, block: Array) -> Array:
-        solution = on_block(operation, self._matrix, block)
+        solution = on_block(operation, self._matrix, block, self._order)
         if self._ksp.getConvergedReason() < 0:
             remedy = '; try the solver "direct"' if self._kind == "iterative" else ""
             raise SolveError(

@@ -1,5 +1,6 @@
 """Newton's method by SNES, with an old factorization as the preconditioner while it serves."""
 
+from collections.abc import Callable
 from typing import Any
 
 import dolfinx
@@ -11,16 +12,21 @@ from petsc4py import PETSc
 from pde_m3c.errors import SolveError
 from pde_m3c.fem.assembly.compiling import compile_form
 from pde_m3c.fem.assembly.matrices import assemble_vector
+from pde_m3c.fem.solvers.balancing import entries_of
 from pde_m3c.fem.solvers.linear import configure
+from pde_m3c.fem.solvers.sweeps import Planner, Sweeps
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.petsc_shell import reason_name
 from pde_m3c.linalg.team import sum_over
 
-# A factorization costs about as much as this many GMRES iterations.
-_STALE_ITERATIONS = 12
+# Assembling and factoring the Jacobian costs about as much as this many GMRES iterations.
+_STALE_ITERATIONS = 10
+# What stands in for a zero on the diagonal, as a share of the pivot that it would become.
+_STATIC_PIVOT = 1e-7
+_TOLERANCE = 1e-11
 _EXTERNAL_LIBRARY = 76  # PETSC_ERR_LIB
 _OPTIONS = {
-    "snes_max_it": 15,
+    "snes_max_it": 20,
     "snes_lag_preconditioner": -2,  # Once; after that, `_refactor` decides.
     "snes_rtol": 0,
     "snes_stol": 0,
@@ -29,34 +35,40 @@ _OPTIONS = {
     "ksp_type": "gmres",
     "ksp_pc_side": "right",
     "ksp_max_it": 2 * _STALE_ITERATIONS,
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
 }
+_PIVOTING = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+class _NeedsPivoting(Exception):
+    """The Jacobian cannot be factored as it is ordered, or nothing can be compiled."""
 
 
 class NewtonSolver:
-    """Solves residual(state) = load in place. It puts the boundary values into `state`.
+    """Solves residual(state) = load in place, and leaves its `fixed` entries as they are.
 
-    SNES and MUMPS see the problem without units: `units` has a typical size for each entry of
+    The Jacobian is assembled only to be factored. Its products are assembled as vectors, which
+    takes a twentieth of the time.
+
+    SNES sees the problem without units: `units` has a typical size for each entry of
     the state's array, and `force` one for the residual.
     """
 
     def __init__(
-        self, residual: Any, state: Any, bcs: list[Any], prefix: str, units: Array, force: float
+        self, residual: Any, state: Any, fixed: Any, prefix: str, units: Array, force: float
     ) -> None:
-        self._state, self._bcs, self._comm = state, bcs, state.function_space.mesh.comm
+        self._state, self._comm = state, state.function_space.mesh.comm
         self._residual = compile_form(residual)
         self._derivative = compile_form(ufl.derivative(residual, state))
+        self._direction = dolfinx.fem.Function(state.function_space)
+        self._action = compile_form(ufl.derivative(residual, state, self._direction))
         self._jacobian = petsc.create_matrix(self._derivative)
         self.rows = self._jacobian.getLocalSize()[0]
         self._units, self._force = units[: self.rows], force
-        self._fixed = np.concatenate(
-            [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)]
-        )
-        for condition in bcs:
-            condition.set(state.x.array)
+        self._fixed = np.flatnonzero(fixed[: self.rows])
         self._load, self._prefix = np.zeros(self.rows), prefix
-        self._size = self._norm(self._misfit())
+        self._size = self._scale = self._norm(self._misfit())
+        planner = Planner(state.function_space.mesh, self._jacobian.getSize()[0])
+        self._sweeps = Sweeps.unless_chosen(planner, prefix)
         self._create()
 
     def _create(self) -> None:
@@ -65,11 +77,14 @@ class NewtonSolver:
         self._snes = PETSc.SNES().create(self._comm)
         self._snes.setOptionsPrefix(self._prefix)
         self._snes.setFunction(self._evaluate, self._work)
-        self._snes.setJacobian(self._linearize, self._jacobian)
+        self._shell = PETSc.Mat().createPython(self._jacobian.getSizes(), self, comm=self._comm)
+        self._snes.setJacobian(self._linearize, self._shell.setUp(), self._jacobian)
         self._ksp = self._snes.getKSP()
-        configure(self._snes, _OPTIONS)
+        if self._sweeps is not None:
+            self._sweeps.serve(self._ksp.pc)
+        configure(self._snes, _OPTIONS | ({} if self._sweeps else _PIVOTING))
         if self._ksp.pc.getType() == "lu" and self._ksp.pc.getFactorSolverType() == "mumps":
-            self._ksp.setOperators(self._jacobian)
+            self._ksp.setOperators(self._shell, self._jacobian)
             self._ksp.pc.setFactorSetUpSolverType()
             # Pivoting around the zero pressure block needs more room than MUMPS expects.
             self._ksp.pc.getFactorMatrix().setMumpsIcntl(14, 60)
@@ -91,35 +106,80 @@ class NewtonSolver:
         self._take(x)
         result.array[:] = self._misfit()
 
+    def mult(self, _: Any, x: Any, result: Any) -> None:
+        """The Jacobian's product, as PETSc asks a shell matrix for it."""
+        direction = self._direction.x
+        direction.array[: self.rows] = self._units * x.array_r
+        direction.array[self._fixed] = 0
+        direction.scatter_forward()
+        result.array[:] = assemble_vector(self._action) / self._force
+        result.array[self._fixed] = x.array_r[self._fixed]
+
     def _linearize(self, _: Any, x: Any, *_matrices: Any) -> None:
         self._take(x)
+        if self._stale or self._ksp.getIterationNumber() > _STALE_ITERATIONS:
+            self._refactor()
+        # No more digits than Newton's step has, nor than are still missing.
+        missing = self._snes.getFunctionNorm()
+        wanted = max(
+            min(0.03, 30 * missing / self._scale), 0.3 * _TOLERANCE * self._scale / missing
+        )
+        self._ksp.setTolerances(rtol=min(wanted, 0.3))
+
+    def _refactor(self) -> None:
         self._jacobian.zeroEntries()
-        petsc.assemble_matrix(self._jacobian, self._derivative, bcs=self._bcs)
+        petsc.assemble_matrix(self._jacobian, self._derivative)
         self._jacobian.assemble()
+        first = self._jacobian.getOwnershipRange()[0]
+        self._jacobian.zeroRowsColumns((first + self._fixed).astype(PETSc.IntType))
         columns = self._jacobian.createVecRight()
         columns.array[:] = self._units / self._force
         columns.array[self._fixed] = 1
         self._jacobian.diagonalScale(R=columns)
         columns.destroy()
-        if self._stale or self._ksp.getIterationNumber() > _STALE_ITERATIONS:
-            self._refactor()
-
-    def _refactor(self) -> None:
-        self._ksp.setOperators(self._jacobian)
+        if self._sweeps is not None and not self._swept(self._sweeps):
+            raise _NeedsPivoting
+        self._ksp.setOperators(self._shell, self._jacobian)
         self._ksp.pc.setReusePreconditioner(False)
         self._ksp.pc.setUp()
         self._ksp.pc.setReusePreconditioner(True)
         self._stale = False
 
+    def _swept(self, sweeps: Sweeps) -> bool:
+        """Factor without pivoting. GMRES mends what the small entries on the diagonal change."""
+        entries, vector = entries_of(self._jacobian), self._jacobian.getDiagonal()
+        diagonal = np.abs(vector.array)
+        vector.destroy()
+        whole = np.concatenate(self._comm.allgather(np.where(diagonal > 0, diagonal, np.inf)))
+        couplings = entries.values * entries.mirrored / whole[entries.columns]
+        pivots = -np.add.reduceat(couplings, entries.starts[:-1]) if len(diagonal) else diagonal
+        return sweeps.factor(entries, False, _STATIC_PIVOT * pivots * (diagonal == 0))
+
+    def _pivoting[T](self, task: Callable[[], T]) -> T:
+        """The `task`, once more with MUMPS if the factor without pivoting cannot be made."""
+        try:
+            return task()
+        except PETSc.Error as error:
+            if not isinstance(error.__cause__, _NeedsPivoting):
+                raise
+        except _NeedsPivoting:
+            pass
+        self._sweeps = None
+        self._create()
+        return task()
+
     def solve(self, load: Array) -> str:
         """Iterate from the current state. Returns PETSc's reason if that fails, and "" if not."""
-        self._load = load
-        self._x.array[:] = self._state.x.array[: self.rows] / self._units
-        size = self._size + self._norm(load / self._force)
-        self._snes.setTolerances(atol=1e-11 * size + 1e-300)
-        self._ksp.setTolerances(rtol=1e-4)
-        try:
+        self._load, self._scale = load, self._size + self._norm(load / self._force) + 1e-280
+        start = self._state.x.array[: self.rows] / self._units
+
+        def iterate() -> None:
+            self._x.array[:] = start
+            self._snes.setTolerances(atol=_TOLERANCE * self._scale)
             self._snes.solve(None, self._x)
+
+        try:
+            self._pivoting(iterate)
         except PETSc.Error as error:
             if error.ierr != _EXTERNAL_LIBRARY:
                 raise
@@ -131,24 +191,24 @@ class NewtonSolver:
         self._stale = True
         return reason_name(self._snes)
 
-    def responses(self, loads: Array) -> list[Array]:
-        """The derivative of the current state's array along each column of `loads`."""
-        self._x.array[:] = self._state.x.array[: self.rows] / self._units
-        self._linearize(None, self._x)
-        self._ksp.setTolerances(rtol=1e-10)
-        response, responses = dolfinx.fem.Function(self._state.function_space), []
-        for load in loads.T:
+    def response(self, load: Array, guess: Array | None) -> Array:
+        """The derivative of the current state's array along a `load`, from a `guess` at it."""
+
+        def solve() -> bool:
+            if self._stale:
+                self._refactor()
             self._work.array[:] = load / self._force
             self._work.array[self._fixed] = 0
+            self._x.array[:] = 0 if guess is None else guess[: self.rows] / self._units
+            self._ksp.setTolerances(rtol=1e-9)
+            self._ksp.setInitialGuessNonzero(guess is not None)
             self._ksp.solve(self._work, self._x)
-            if self._ksp.getConvergedReason() < 0:
-                self._refactor()
-                self._ksp.solve(self._work, self._x)
-            if self._ksp.getConvergedReason() < 0:
-                raise SolveError(
-                    f"the flow's Jacobian cannot be solved with: {reason_name(self._ksp)}"
-                )
-            response.x.array[: self.rows] = self._units * self._x.array_r
-            response.x.scatter_forward()
-            responses.append(response.x.array.copy())
-        return responses
+            self._ksp.setInitialGuessNonzero(False)
+            self._stale = self._ksp.getConvergedReason() < 0
+            return not self._stale
+
+        if not (self._pivoting(solve) or self._pivoting(solve)):
+            raise SolveError(f"the flow's Jacobian cannot be solved with: {reason_name(self._ksp)}")
+        self._direction.x.array[: self.rows] = self._units * self._x.array_r
+        self._direction.x.scatter_forward()
+        return self._direction.x.array.copy()

@@ -22,12 +22,14 @@ class Request:
         probes: The number of random probes.
         anchor: Where the preconditioner is built.
         guess: The warm start for Ψ⁻¹(b − Aμ).
+        loose: Whether that solve may leave an error of a few hundredths of a std.
     """
 
     point: Array
     probes: int
     anchor: Array
     guess: Array | None = None
+    loose: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,8 @@ class Evaluator(ABC):
     def kept(self, point: Array, build: Callable[[Psi], Whitener]) -> Whitener:
         """What `build` gives at `point`. The last is kept."""
         key = np.append(point, self.marginal.box.knee)
-        if self._kept is None or not np.array_equal(self._kept[0], key):
+        known = self._kept is not None and np.array_equal(self._kept[0], key)
+        if not self.marginal.operators.team.all(known) or self._kept is None:
             self._kept = key, build(self.marginal.psi(point))
         return self._kept[1]
 
@@ -107,6 +110,10 @@ class Evaluator(ABC):
     @abstractmethod
     def whitener(self, request: Request) -> Whitener:
         """The preconditioner that `request` uses."""
+
+    def rougher(self, near: Evaluation, share: float) -> Evaluation:
+        """The same point with about that `share` of its probes, if that saves much."""
+        return near
 
     @abstractmethod
     def around(self, near: Evaluation) -> Callable[[Array], Evaluation]:

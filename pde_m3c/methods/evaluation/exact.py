@@ -9,10 +9,12 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.projection import projected
-from pde_m3c.linalg.whitening import DenseFactor, SparseFactor, Whitener
+from pde_m3c.linalg.sparse_factor import SparseFactor
+from pde_m3c.linalg.whitening import DenseFactor, Whitener
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Request
 from pde_m3c.methods.evaluation.marginal import Fit
 from pde_m3c.methods.evaluation.probing import SPARE_PROBES, Probing
+from pde_m3c.model.keeping import Keeper
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
@@ -23,7 +25,9 @@ _EXACT_HESSIAN_COLUMNS = 20_000
 
 def factor_psi(psi: Psi) -> Whitener:
     """The exact factor of Ψ, sparse where Ψ is."""
-    matrix = psi.sparse_matrix
+    if (matrix := psi.sparse_matrix) is None:
+        # With Aᵀ at hand, forming Ψ needs no forward solve, nor its gradient another adjoint one.
+        Keeper(psi.operators).keep(psi.forward_values, 3 * psi.size)
     whole = DenseFactor(psi.dense_matrix()) if matrix is None else SparseFactor(matrix)
     return projected(whole, psi.problem.trend)
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pde_m3c.linalg.arrays import Array, column_dots
-from pde_m3c.linalg.pcg import block_pcg
+from pde_m3c.linalg.pcg import Solve, Steps, block_pcg, pcg_steps
 from pde_m3c.linalg.petsc_shell import ksp_solve
 from pde_m3c.linalg.whitening import Whitener
 from pde_m3c.methods.settings import Settings
@@ -17,7 +18,7 @@ from pde_m3c.model.psi import Psi
 
 _DIFFERENCE_STEP = 1e-6
 # An error of ε in the norm of Ψ moves θ by at most about ε of its posterior std.
-_DATA_TOLERANCE = 1e-4
+_DATA_TOLERANCE, _LOOSE_TOLERANCE = 1e-4, 2e-2
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,16 @@ class Fit:
 
 
 class Marginal:
-    """F(θ) less its log-determinant, the solves with Ψ, and the three gradient options."""
+    """F(θ) less its log-determinant, the solves with Ψ, and the three gradient options.
+
+    Attributes:
+        report: Takes a line of progress.
+    """
 
     def __init__(self, operators: Operators, box: Box, settings: Settings) -> None:
         self.operators, self.problem = operators, operators.problem
         self.box, self.settings = box, settings
+        self.report: Callable[[str], None] = lambda _: None
 
     def psi(self, point: Array) -> Psi:
         """Ψ at the coordinates `point`."""
@@ -74,10 +80,34 @@ class Marginal:
 
     def fit(self, point: Array, psi: Psi, whitener: Whitener, guess: Array | None = None) -> Fit:
         """The hyperprior and misfit terms."""
+        _ = psi.misfit  # Made by all groups together, before one of them needs it.
+        found = psi.columns(lambda _: self.begin_fit(psi, whitener, guess).finish(), 1)
+        return self.end_fit(point, psi, whitener, found)
+
+    def begin_fit(
+        self, psi: Psi, whitener: Whitener, guess: Array | None, *, loose: bool = False
+    ) -> Solve:
+        """In one group: the solve for the data, which gives the solution beside Ψ times it."""
         atol = _DATA_TOLERANCE / (100 if self.settings.gradient == "fd-objective" else 1)
-        solution = self.solve(psi, whitener, psi.misfit, guess, atol=atol)
+        options: dict[str, Any] = {"guess": guess, "atol": _LOOSE_TOLERANCE if loose else atol}
+
+        def steps() -> Steps:
+            if self.settings.solver == "ksp":
+                solution = self.solve(psi, whitener, psi.misfit, **options)
+            else:
+                limit, rhs = self.settings.max_solver_steps, whitener.detrend(psi.misfit)
+                solution = yield from pcg_steps(
+                    whitener.solve, rhs, project=whitener.detrend, max_steps=limit, **options
+                )
+            return np.hstack([solution, (yield solution)])
+
+        return Solve(steps(), psi)
+
+    def end_fit(self, point: Array, psi: Psi, whitener: Whitener, found: Array) -> Fit:
+        """The fit from what that solve has `found`."""
+        solution, image = found[:, :1].copy(), found[:, 1:]
         # This form has an error that is quadratic in the solver's, whatever the guess was.
-        quadratic = column_dots(solution, whitener.detrend(2 * psi.misfit - psi(solution)))[0]
+        quadratic = column_dots(solution, whitener.detrend(2 * psi.misfit - image))[0]
         value = self.problem.penalty(psi.theta)[0] + quadratic / 2
         return Fit(point, psi, whitener, solution, float(value))
 

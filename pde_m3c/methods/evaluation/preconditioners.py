@@ -9,7 +9,8 @@ from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.projection import projected
 from pde_m3c.linalg.sketch import Nystrom
-from pde_m3c.linalg.whitening import Whitener, factor
+from pde_m3c.linalg.sparse_factor import factor
+from pde_m3c.linalg.whitening import Whitener
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.model.psi import Psi
 

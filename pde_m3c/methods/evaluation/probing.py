@@ -16,17 +16,18 @@ import numpy as np
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.lanczos import Quadrature, lanczos
 from pde_m3c.linalg.probes import Stream, rademacher
-from pde_m3c.linalg.whitening import Whitener
+from pde_m3c.linalg.whitening import Product, Whitener
 from pde_m3c.methods.evaluation.choice import choose_preconditioner
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Probes, Request
 from pde_m3c.methods.evaluation.majorant import Majorant
 from pde_m3c.methods.evaluation.marginal import Fit, Marginal
 from pde_m3c.methods.evaluation.preconditioners import Preconditioner
+from pde_m3c.model.keeping import keep_for_probes
 from pde_m3c.model.psi import Psi
 
 EXACT_PROBES = 12
 SPARE_PROBES = 8
-_PROBES_PER_SOLVE = 2
+_PROBES_PER_SOLVE, _FEWEST_PROBES = 2, 6
 
 
 class Probing(Evaluator):
@@ -54,6 +55,7 @@ class Probing(Evaluator):
         return self.kept(anchor, lambda psi: self._preconditioner.at(psi, columns))
 
     def __call__(self, request: Request) -> Evaluation:
+        keep_for_probes(self.marginal.psi(request.point))
         return self.evaluate(request, self.whitener(request))
 
     def evaluate(
@@ -115,9 +117,9 @@ class Probing(Evaluator):
         marginal, count = self.marginal, probes.shape[1]
         _ = psi.misfit  # Made by all groups together, before one of them needs it.
 
-        def quadrature(part: slice) -> Quadrature:
+        def quadrature(part: slice, product: Product) -> Quadrature:
             found = lanczos(
-                whitener.whitened(psi),
+                whitener.whitened(product),
                 probes[:, part],
                 # A probe has norm √m, and a residual of 0.3 is well below its own noise.
                 rtol=min(0.01, 0.3 / np.sqrt(psi.size)),
@@ -127,16 +129,18 @@ class Probing(Evaluator):
             return replace(found, inverse_root=whitener.whiten_transpose(found.inverse_root))
 
         def work(part: slice) -> list[Any]:
-            results: list[Any] = [quadrature(part)] if part.start < count else []
-            if part.stop == count + _PROBES_PER_SOLVE:
-                fit = marginal.fit(request.point, psi, whitener, request.guess)
-                results.append((fit.solution, fit.value))
-            return results
+            if part.stop < count + _PROBES_PER_SOLVE:
+                return [quadrature(part, psi)] if part.start < count else []
+            solve = marginal.begin_fit(psi, whitener, request.guess, loose=request.loose)
+            return [
+                *([quadrature(part, solve.along)] if part.start < count else []),
+                solve.finish(),
+            ]
 
         self.evaluations += 1
         *parts, solved = chain.from_iterable(psi.share(work, count + _PROBES_PER_SOLVE))
         joined = map(np.hstack, zip(*(vars(part).values() for part in parts), strict=True))
-        return Fit(request.point, psi, whitener, *solved), Quadrature(*joined)
+        return marginal.end_fit(request.point, psi, whitener, solved), Quadrature(*joined)
 
     def _differences(
         self, fit: Fit, probes: Array, quadrature: Quadrature, weights: Array
@@ -158,19 +162,31 @@ class Probing(Evaluator):
     def _beside(
         self, near: Evaluation, point: Array, probes: int, steps: np.ndarray | None = None
     ) -> Evaluation:
-        """With the preconditioner of `near`, which follows θ if it is a function of it."""
+        """With the preconditioner of `near`, which follows θ if it is a function of it.
+
+        Unless it has fixed `steps`, for a difference, it needs F to only two decimals.
+        """
         whitener = near.fit.whitener
+        if not self.marginal.problem.forward.parameters:
+            keep_for_probes(self.marginal.psi(point))
         follows = self._preconditioner.follows or self._differences_objective
         if follows and point is not near.fit.point:
             whitener = self._preconditioner.at(self.marginal.psi(point), 0, whitener)
-        return self.evaluate(Request(point, probes, point, near.fit.solution), whitener, steps)
+        request = Request(point, probes, point, near.fit.solution, loose=steps is None)
+        return self.evaluate(request, whitener, steps)
+
+    def rougher(self, near: Evaluation, share: float) -> Evaluation:
+        count = max(int(np.ceil(share * near.request.probes)), _FEWEST_PROBES)
+        return (
+            self._beside(near, near.fit.point, count) if 2 * count < near.request.probes else near
+        )
 
     def around(self, near: Evaluation) -> Callable[[Array], Evaluation]:
         return lambda point: self._beside(near, point, near.request.probes)
 
     def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:
         # The Hessian takes p evaluations, and needs far less accuracy than the gradient.
-        count = min(near.request.probes, max(6, 64 // len(near.fit.point)))
+        count = min(near.request.probes, max(_FEWEST_PROBES, 64 // len(near.fit.point)))
         columns = self._probes(near.fit.psi, near.fit.whitener, count)[0].shape[1]
         # One step is enough where P = Ψ, but would miss how M leaves the identity.
         repeats = count == near.request.probes and near.majorant and near.steps.min() >= 2

@@ -15,6 +15,8 @@ from pde_m3c.methods.evaluation.choice import choose_preconditioner
 from pde_m3c.methods.evaluation.exact import factor_psi
 from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
 from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.posterior.explained import Directions, explained_by_entries
+from pde_m3c.model.keeping import Keeper
 from pde_m3c.model.prior import values_of
 from pde_m3c.model.psi import Psi, dense_bytes
 
@@ -27,6 +29,8 @@ _CANCELLATION = 1e3
 # As a share of the prior's variance, what double precision may leave below zero.
 _ROUNDING = 1e-8
 
+EXACT, SAMPLES = "exact", "samples"
+
 
 class Conditional:
     """x given b and θ.
@@ -35,6 +39,9 @@ class Conditional:
         draws: How many are to come, which decides how Ψ is solved.
         whitener: A preconditioner to use, if there is one already.
         free_mean: Whether the variance and the draws include the error of an estimated mean.
+
+    Attributes:
+        directions: Those that gave the variance, if any did.
     """
 
     def __init__(
@@ -50,6 +57,7 @@ class Conditional:
         self._operators, self._space = marginal.operators, marginal.problem.space
         self.psi = psi
         self._free_mean = free_mean and mean_entry(psi.problem) is not None
+        self.directions: Directions | None = None
 
     @cached_property
     def factor(self) -> Whitener | None:
@@ -64,9 +72,16 @@ class Conditional:
                     return factor
         return None
 
+    @property
+    def has_factor(self) -> bool:
+        """Whether one has been made already."""
+        return vars(self).get("factor") is not None
+
     @cached_property
     def whitener(self) -> Whitener:
         """The preconditioner of its solves."""
+        if self.directions is not None:
+            return self.directions.preconditioner()
         if known := self._given or self.factor:
             return known
         return choose_preconditioner(self._marginal, self.psi).at(self.psi, self._draws)
@@ -165,39 +180,41 @@ class Conditional:
         noise, solved = self.psi.share(lambda _: self._made_up(seed, range(1))[1:], 1)[0]
         return self.psi.noise.whitener.whiten(noise + self.psi.noise(solution - solved))[:, 0]
 
-    def variance(self, seed: int, columns: range) -> tuple[Array, bool]:
-        """This rank's rows of the pointwise variance, and whether it is exact or from `columns`."""
-        self.prepare()
+    def variance(self, seed: int, columns: range) -> tuple[Array, str]:
+        """This rank's rows of the pointwise variance, and how it was found."""
 
         def squares(part: slice) -> Array:
             return np.sum(self._field_deviations(seed, columns[part]) ** 2, axis=1)
 
-        exact = self._exact_variance()
-        variance = self._sum(squares, len(columns)) / len(columns) if exact is None else exact
-        return variance + self._mean_effect[:, 0] ** 2, exact is not None
+        products = 2 * min(self.psi.size, _PRODUCTS_PER_DRAW * len(columns) // 2)
+        Keeper(self._operators).keep(self.psi.forward_values, products)
+        if (found := self._by_difference()) is None:
+            self.prepare()
+            found = self._sum(squares, len(columns)) / len(columns), SAMPLES
+        return found[0] + self._mean_effect[:, 0] ** 2, found[1]
 
-    def _exact_variance(self) -> Array | None:
-        """The prior's variance less what the data explain, if that is cheap and accurate."""
-        psi, space, factor = self.psi, self._space, self.factor
-        known = psi.problem.prior.variance(psi.prior_values)
-        if factor is None or (known is None and space.size > 3 * self._draws):
-            return None
-
-        def explained(part: slice) -> Array:
-            probes = factor.whiten_transpose(psi.unit_columns(part))
-            return np.sum(psi.spread(probes) ** 2, axis=1)
+    def _prior_variance(self) -> Array | None:
+        psi, space = self.psi, self._space
 
         def diagonal(part: slice) -> Array:
             units = (space.numbers[:, None] == np.arange(part.start, part.stop)).astype(float)
             return np.sum(units * self._operators.covariance(units, psi.prior_values), axis=1)
 
-        prior = (
-            self._sum(diagonal, space.size)
-            if known is None
-            else psi.prior_values["std"] ** 2 * known
-        )
-        variance, precision = prior - self._sum(explained, psi.size), self._operators.precision
-        least = space.gather((variance + 1e-300) / (prior + 1e-300)).min()
+        if (known := psi.problem.prior.variance(psi.prior_values)) is not None:
+            return psi.prior_values["std"] ** 2 * known + np.zeros(len(space.numbers))
+        return self._sum(diagonal, space.size) if space.size <= 3 * self._draws else None
+
+    def _by_difference(self) -> tuple[Array, str] | None:
+        """The prior's variance less what the data explain, if that is cheap and accurate."""
+        if (prior := self._prior_variance()) is None:
+            return None
+        explained, directions = explained_by_entries(self.psi), None
+        if explained is None:
+            directions = Directions(self._marginal, self.psi, self._draws)
+            if (explained := directions.explain(prior)) is None:
+                return None
+        variance, precision = prior - explained.variance, self._operators.precision
+        least = self._space.gather((variance + 1e-300) / (prior + 1e-300)).min()
         if least < -max(_FACTOR_ERROR, _CANCELLATION * precision):
             raise SolveError(
                 f"a posterior variance is {least:.2g} times the prior's, which cannot be: the "
@@ -205,7 +222,9 @@ class Conditional:
             )
         if least < _CANCELLATION * precision and (self._operators.imprecise or least < -_ROUNDING):
             return None
-        return variance.clip(0)  # Only rounding is left below zero.
+        self.directions = directions
+        # Only rounding is left below zero.
+        return variance.clip(0), EXACT if explained.rank is None else f"rank {explained.rank}"
 
     def _sum(self, work: Callable[[slice], Array], columns: int) -> Array:
         """The sum of `work` over the columns, for this rank's rows."""

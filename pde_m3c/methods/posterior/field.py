@@ -14,7 +14,8 @@ from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.linalg.probes import Stream, generators
 from pde_m3c.methods.evaluation.marginal import Marginal
-from pde_m3c.methods.posterior.conditional import Conditional
+from pde_m3c.methods.posterior.conditional import EXACT, SAMPLES, Conditional
+from pde_m3c.methods.posterior.explained import Directions
 from pde_m3c.methods.posterior.left_out import precisions, predictions
 from pde_m3c.methods.posterior.targets import given_targets
 from pde_m3c.model.space import Layout
@@ -58,11 +59,12 @@ class Posterior:
         self.std_cost: dict[str, Any] | None = None
         self._response = self._respond() if solved.succeeded else None
         self._kept: Conditional | None = None
+        self._directions: Directions | None = None
 
     def _respond(self) -> Array:
         psi = self._marginal.psi(self._point)
         x = self._space.white_noise(generators(0, Stream.CHECK, range(1)))
-        return psi.columns(lambda _: psi.forward(x), 1)
+        return psi.columns(lambda _: psi.operators.model_forward(x, psi.forward_values), 1)
 
     def _require_same_model(self) -> None:
         """Arrays are copied, but an operator or a form's coefficient can still be changed."""
@@ -90,14 +92,14 @@ class Posterior:
 
     def _conditional(self, point: Array, draws: int) -> Conditional:
         """A factor of Ψ at the estimate is kept, since it serves every later question."""
-        if self._kept is not None and point is self._point:
+        if self._kept is not None and self._kept.has_factor and point is self._point:
             return self._kept
         # A mixture spreads over the mean as over the rest of θ.
         free_mean = len(self._mixture) == 1
         conditional = Conditional(
             self._marginal, self._marginal.psi(point), draws, free_mean=free_mean
         )
-        if point is self._point and conditional.factor is not None:
+        if point is self._point:
             self._kept = conditional
         return conditional
 
@@ -111,16 +113,18 @@ class Posterior:
         operators, started = self._marginal.operators, time.perf_counter()
         before = operators.counts()
         count = max(self._settings.samples, len(self._mixture))
-        variance, exact = 0 * self.mean, True
+        variance, methods = 0 * self.mean, {EXACT}
         with together():
             # Where the mean could not be solved for, the std is as unknown as it is.
             solved = self._solved.succeeded
             for conditional, columns in self._components(count if solved else 0):
-                part, is_exact = conditional.variance(self._settings.seed, columns)
+                part, method = conditional.variance(self._settings.seed, columns)
                 variance += (part + self._shift(conditional) ** 2) / len(self._mixture)
-                exact &= is_exact
+                methods.add(method)
+                if len(self._mixture) == 1:
+                    self._directions = conditional.directions
         self.std_cost = {
-            "method": "exact" if exact else f"{count} samples",
+            "method": f"{count} samples" if SAMPLES in methods else max(methods),
             "counts": {kind: total - before[kind] for kind, total in operators.counts().items()},
             "seconds": time.perf_counter() - started,
         }
@@ -166,11 +170,20 @@ class Posterior:
             return np.full((2, len(problem.kept)), np.nan)
         with together():
             self._require_same_model()
-            # A probe here costs about as much as two draws.
-            conditional = self._conditional(self._point, 2 * self._settings.samples)
-            diagonal = precisions(conditional, self._settings)
+            diagonal = self._precisions()
         found = predictions(problem.data, self._solved.solution[:, 0], diagonal)
         return np.array([*map(problem.as_given, found)])
+
+    def _precisions(self) -> Array:
+        """The diagonal of Ψ⁻¹, with the help of what the std has learnt of Ψ."""
+        # A probe here costs about as much as two draws.
+        conditional = self._conditional(self._point, 2 * self._settings.samples)
+        if self._directions is not None and not conditional.has_factor:
+            if (known := self._directions.precisions()) is not None:
+                return known
+            whitener = self._directions.preconditioner()
+            conditional = Conditional(self._marginal, conditional.psi, 0, whitener)
+        return precisions(conditional, self._settings)
 
     def samples(self, count: int, seed: int = 0) -> Array:
         """Draws from the posterior, shape (n, count)."""

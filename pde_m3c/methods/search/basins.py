@@ -94,8 +94,7 @@ def _valleys(search: Search, state: State) -> tuple[list[Array] | None, list[Arr
         state.status = f"solve failed: for the intervals, {error}"
         return None, []
     margin = _LOWER * search.marginal.settings.tolerance + centre.value_error
-    lower = valleys.lowest.value < centre.value - margin
-    return interval, [valleys.lowest.fit.psi.theta] * int(lower)
+    return interval, valleys.lower_theta(margin)
 
 
 def _minimum(search: Search, state: State) -> Minimum:

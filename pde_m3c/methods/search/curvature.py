@@ -1,5 +1,7 @@
 """Two views of the curvature of F. Neither rests on the preconditioner being good."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.special import exprel
@@ -15,6 +17,7 @@ _RIDGE_FLOOR = 1e-3
 _MODEL_STEP = 1e-5
 # As a share of a posterior std, or of the box's `unit` if that is less.
 _HESSIAN_STEP = 0.02
+_MANY_AXES = 8
 
 
 def information(marginal: Marginal, current: Evaluation) -> Array:
@@ -102,10 +105,39 @@ def _tangents(marginal: Marginal, fit: Fit, columns: Array) -> tuple[Array, Arra
         there = marginal.psi(moved)
         return (np.hstack([there.signal(columns), -there.misfit]) - base).T / step
 
-    parts = psi.share(lambda part: [difference(entry) for entry in entries[part]], len(entries))
-    differences = np.stack([item for part in parts for item in part], axis=2)
+    differences = np.stack(_each(marginal, lambda k: difference(entries[k]), len(entries)), axis=2)
     covariance[..., entries], mean[:, entries] = differences[:-1], differences[-1]
     return covariance, mean
+
+
+def _differences(
+    evaluator: Evaluator, change: Callable[[Array], Array], point: Array, axes: Array
+) -> Array:
+    """A step along each of the `axes`, or against it, and the `change` there: (2, axes, p)."""
+    marginal, box = evaluator.marginal, evaluator.marginal.box
+
+    def along(number: int) -> Array:
+        sides = [box.clip(point + axes[number]), box.clip(point - axes[number])]
+        if np.abs(sides[0] - point).sum() < 0.99 * np.abs(sides[1] - point).sum():
+            sides.reverse()
+        try:
+            return np.array([sides[0] - point, change(sides[0])])
+        except SolveError:
+            return np.array([sides[1] - point, change(sides[1])])
+
+    if len(axes) >= _MANY_AXES:
+        marginal.report(f"measuring the curvature of F along {len(axes)} axes")
+    before, found = evaluator.evaluations, _each(marginal, along, len(axes))
+    evaluator.evaluations = before + len(axes)  # Whichever group made them.
+    return np.stack(found, axis=1)
+
+
+def _each(marginal: Marginal, task: Callable[[int], Array], count: int) -> list[Array]:
+    """Tasks with operators of their own to build: a group to each, if there are enough of them."""
+    team = marginal.operators.team
+    if count < max(_MANY_AXES, 2 * team.groups):
+        return [*map(task, range(count))]
+    return team.share(lambda part: task(part.start), count, 1)
 
 
 def measured_hessian(
@@ -126,19 +158,10 @@ def measured_hessian(
     metric = (rough + np.diag(box.unit(point) ** -2.0 + 1e-10 * np.diag(rough)))[np.ix_(free, free)]
     axes[free] = solve_triangular(cholesky(metric), np.eye(len(metric)))
     gradient, base = evaluator.smooth_gradient(current)
-    steps, changes = [], []
     size = _HESSIAN_STEP * (10 if evaluator.marginal.operators.imprecise else 1)
-    for axis in size * axes.T:
-        sides = [box.clip(point + axis), box.clip(point - axis)]
-        if np.abs(sides[0] - point).sum() < 0.99 * np.abs(sides[1] - point).sum():
-            sides.reverse()
-        try:
-            changes.append(gradient(moved := sides[0]) - base)
-        except SolveError:
-            changes.append(gradient(moved := sides[1]) - base)
-        steps.append(moved - point)
+    steps, changes = _differences(evaluator, lambda x: gradient(x) - base, point, size * axes.T)
     inverse = np.linalg.inv(axes[free])
-    scaled = axes.T @ np.transpose(changes) @ np.linalg.pinv(inverse @ np.transpose(steps)[free])
+    scaled = axes.T @ changes.T @ np.linalg.pinv(inverse @ steps.T[free])
     values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
     root = inverse.T @ vectors * np.sqrt(np.maximum(np.abs(values), 1e-8))
     hessian[np.ix_(free, free)] = root @ root.T

@@ -9,28 +9,13 @@ from pde_m3c.errors import SolveError
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.methods.evaluation.exact import Exact
 from pde_m3c.methods.evaluation.marginal import Marginal
-from pde_m3c.methods.evaluation.probing import EXACT_PROBES, Probing
+from pde_m3c.methods.evaluation.probing import Probing
 from pde_m3c.methods.search.iteration import Search
 from pde_m3c.methods.search.plain import Plain
 from pde_m3c.methods.search.state import CONVERGED, State
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import require_dense
-
-
-def choose_method(problem: Problem, settings: Settings) -> tuple[Settings, str]:
-    """The settings with `auto` resolved, and a sentence that says why."""
-    if settings.method != "auto":
-        return settings, ""
-    exact = 2 * len(problem.data)
-    # About a dozen Lanczos steps and a gradient for each probe, and the preconditioner's sketch.
-    probing = 14 * (settings.probes + EXACT_PROBES) + 200
-    method = "exact" if exact <= probing else "m3c"
-    reason = (
-        f"auto chose {method}: an evaluation takes about {exact:,} products with Ψ when exact, "
-        f"and about {probing:,} with probes"
-    )
-    return replace(settings, method=method), reason
 
 
 def require_room(problem: Problem, settings: Settings) -> None:
@@ -53,13 +38,18 @@ def make_search(marginal: Marginal) -> Search:
     return Search(Probing(marginal, majorize=majorize), tolerance, majorize=majorize)
 
 
-def drive(search: Search, state: State, after_iteration: Callable[[State], None]) -> State:
-    """Iterate until the state has a status. A solve that fails at the start is raised."""
+def drive(
+    search: Search,
+    state: State,
+    after_iteration: Callable[[State], None],
+    until: Callable[[State], bool] = lambda _: False,
+) -> State:
+    """Iterate to a status, or `until` told. A solve that fails at the start is raised."""
     marginal = search.marginal
     if not marginal.problem.size:
         state.status, state.curvature, state.scatter = CONVERGED, np.empty((0, 0)), np.empty((0, 0))
         state.probes = max(state.probes, marginal.settings.probes)  # For the evidence.
-    while state.status is None:
+    while state.status is None and not until(state):
         if len(state.history) >= marginal.settings.max_iterations:
             newton = search.model.newton(state := replace(state))
             state.status = (

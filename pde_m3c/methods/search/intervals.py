@@ -14,7 +14,7 @@ from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator
 from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
-from pde_m3c.methods.quadratic import bounded_step, inverse_root, with_secant
+from pde_m3c.methods.quadratic import Newton, bounded_step, inverse_root, with_secant
 from pde_m3c.methods.search.curvature import information
 
 Z_95 = 1.959964
@@ -30,6 +30,8 @@ _TRUSTED_FALL = 0.7
 _NEAR = 0.25
 # A stop this high, in stds, may have lost the valley, so the step is halved.
 _LOST = 4.0
+# The Monte Carlo error, in stds, that a walk may have.
+_WALK_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,22 +46,25 @@ class _Stop:
 
 
 class Valleys:
-    """F around the `centre` of a finished search, whose Hessian is `curvature`.
-
-    Attributes:
-        lowest: The evaluation with the least F so far.
-    """
+    """F around the `centre` of a finished search, whose Hessian is `curvature`."""
 
     def __init__(self, evaluator: Evaluator, centre: Evaluation, curvature: Array) -> None:
         self._marginal, self._box = evaluator.marginal, evaluator.marginal.box
-        self._evaluate, self._centre, self._curvature = evaluator.around(centre), centre, curvature
-        self.lowest = centre
+        self._evaluator, self._centre, self._curvature = evaluator, centre, curvature
+        self._visited: list[Evaluation] = []
         self._mean = mean_entry(self._marginal.problem)
+
+    def lower_theta(self, margin: float) -> list[Array]:
+        """The θ of the lowest point that the walks have passed, if F is that much lower there."""
+        lowest = min(self._visited, key=lambda found: found.value, default=self._centre)
+        return [lowest.fit.psi.theta] * bool(lowest.value < self._centre.value - margin)
 
     def intervals(self, estimate: Array) -> tuple[Array, Array]:
         """The lower and the upper ends, in the box's coordinates. They hold the `estimate`."""
         root = inverse_root(self._curvature)
         covariance, spread = root @ root.T, np.linalg.norm(root, axis=1)
+        if np.any(spread * self._box.logarithmic >= _LOOSE):
+            self._centre = self._evaluator.rougher(self._centre, self._share_of_probes())
         centre = self._restricted(self._centre, self._curvature)
         middle = self._descend(centre, np.minimum(spread, 1))
         if self._mean is None:
@@ -84,6 +89,11 @@ class Valleys:
             reach[:, self._mean] *= widening
         lower, upper = self._box.clip(middle.point + [[-1], [1]] * reach)
         return np.minimum(lower, estimate), np.maximum(upper, estimate)
+
+    def _share_of_probes(self) -> float:
+        centre, every = self._centre, np.ones(len(self._curvature), dtype=bool)
+        error = Newton(centre.gradient, centre.gradient_noise, self._curvature, every).error
+        return min((error / _WALK_ERROR) ** 2, 1.0)
 
     def _restricted(self, found: Evaluation, curvature: Array) -> _Stop:
         """What was `found`, with the mean integrated out."""
@@ -111,8 +121,8 @@ class Valleys:
         return replace(start, point=self._box.clip(start.point + step), value=start.value + change)
 
     def _visit(self, guess: _Stop) -> tuple[Evaluation, _Stop]:
-        found = self._evaluate(self._box.clip(guess.point))
-        self.lowest = min(self.lowest, found, key=lambda evaluation: evaluation.value)
+        found = self._evaluator.around(self._centre)(self._box.clip(guess.point))
+        self._visited = [min([*self._visited, found], key=lambda evaluation: evaluation.value)]
         return found, self._restricted(found, guess.curvature)
 
     def _stop(self, guess: _Stop, entry: int) -> _Stop:

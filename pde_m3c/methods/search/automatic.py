@@ -1,0 +1,99 @@
+"""The method `auto`: probes, for as long as they are measured to be quicker than `exact`.
+
+What `exact` costs follows from the time of single products. What probes cost depends on how well
+Ψ is preconditioned near the optimum, which only the search itself can show.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+from pde_m3c.linalg.memory import memory_per_rank
+from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.search.driver import drive, make_search
+from pde_m3c.methods.search.iteration import Search
+from pde_m3c.methods.search.state import State
+from pde_m3c.model.costs import flop_seconds, model_seconds, prior_seconds
+from pde_m3c.model.keeping import Keeper
+from pde_m3c.model.problem import Problem
+from pde_m3c.model.psi import dense_bytes
+from pde_m3c.model.roles import Kind
+
+# No evaluation by probes takes fewer products with Ψ than this, nor less time in all.
+_LEAST_PRODUCTS, _LEAST_SECONDS = 150, 0.1
+# `exact` has no Monte Carlo error, and needs no evaluations with more probes, so it may cost more.
+_ALLOWANCE = 1.3
+
+
+def first_method(problem: Problem, earlier: str | None) -> tuple[str, str]:
+    """The method to begin with, after the `earlier` one of a resumed run; and any reason."""
+    if earlier in ("exact", "m3c"):
+        return earlier, ""
+    if len(problem.data) <= _LEAST_PRODUCTS:
+        return "exact", "auto chose exact: with so few data, probes would take more products"
+    return "m3c", ""
+
+
+def race(
+    search: Search, state: State, after_iteration: Callable[[State], None]
+) -> tuple[Search, State]:
+    """Drive a `search` by probes to its end, or hand over to an exact one, which is returned."""
+    marginal, referee = search.marginal, _Referee(search.marginal)
+    if marginal.problem.size:
+        state = drive(search, state, after_iteration, referee.prefers_exact)
+    # With nothing to estimate there is one evaluation, for the evidence.
+    if state.status is not None or not (marginal.problem.size or referee.prefers_exact(state)):
+        return search, state
+    marginal.settings = replace(marginal.settings, method="exact")
+    state.forget_curvature()
+    return make_search(marginal), state
+
+
+class _Referee:
+    """Watches a search by probes, and reports what it decides."""
+
+    def __init__(self, marginal: Marginal) -> None:
+        self._marginal = marginal
+        self._since: float | None = None
+
+    @cached_property
+    def _costs(self) -> tuple[float, float]:
+        """The seconds of an exact evaluation, and the least that one by probes can take."""
+        operators, problem = self._marginal.operators, self._marginal.problem
+        psi, groups = self._marginal.psi(self._marginal.box.start), operators.team.groups
+        size, keeper = psi.size, Keeper(operators)
+        model = near = model_seconds(operators, psi.forward_values)
+        prior, rows = prior_seconds(operators, psi.prior_values), 0.0
+        if problem.forward.parameters and keeper.pays(psi.forward_values, 3 * size):
+            near, rows = keeper.table_seconds(), keeper.passes * model
+        # A column of the gradient, with the derivatives of A and of the prior's shape.
+        shapes = problem.of_part("prior") & ~problem.entries(Kind.STD, Kind.MEAN)
+        derivatives = 3 * model * bool(problem.forward.parameters) + 2 * prior * shapes.sum()
+        exact = rows + size * (3 * near + 2 * prior + derivatives)
+        algebra = size**3 * (1 + 2 / groups) * operators.team.agree(flop_seconds())
+        least = _LEAST_PRODUCTS * (2 * model + prior) / groups
+        return exact / groups + algebra, max(least, _LEAST_SECONDS)
+
+    def prefers_exact(self, state: State) -> bool:
+        """Asked before each iteration. Collective."""
+        team = self._marginal.operators.team
+        say = self._marginal.report
+        if not team.all(dense_bytes(len(self._marginal.problem.data)) < memory_per_rank() / 2):
+            if self._since is None:
+                say("auto chose m3c: there are too many data to form Ψ")
+            self._since = 0
+            return False
+        exact, probing = self._costs
+        if self._since is not None:
+            elapsed = team.agree(time.perf_counter() - self._since)
+            probing = elapsed / max(state.history[-1]["evaluations"], 1)
+        if prefers := exact <= _ALLOWANCE * probing:
+            say(
+                f"auto chose exact: an evaluation takes about {exact:.2g} s so, and "
+                f"{'at least ' * (self._since is None)}{probing:.2g} s with probes"
+            )
+        elif self._since is None:
+            say(f"auto chose m3c, until an evaluation takes the {exact:.2g} s of an exact one")
+        self._since = time.perf_counter()
+        return prefers
