@@ -70,7 +70,8 @@ class Psi:
         return self.theta[problem.mask(names) | problem.of_part("forward")]
 
     def _kept_signal(self) -> Array | None:
-        kept = self.operators.signal
+        # The errors of an imprecise A's columns add up to more than those of one product.
+        kept = None if self.operators.imprecise else self.operators.signal
         return kept[1] if kept is not None and np.array_equal(kept[0], self._shaping) else None
 
     def _std_tangent(self, y: Array) -> Array | None:
