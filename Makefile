@@ -32,7 +32,7 @@ check-image:
 	bash docker/check-image
 
 benchmarks: $(READY)
-	for name in advection_diffusion tables scaling accuracy scale_3d; do \
+	for name in beside_release beside_hippylib advection_diffusion tables scaling accuracy; do \
 		$(BIN)/python benchmarks/$$name.py || missed=1; done; test -z "$$missed"
 
 # Moves every pin to the newest release.

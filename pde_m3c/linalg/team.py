@@ -1,5 +1,6 @@
 """The split of work over ranks: a group shares a mesh, and the groups share the columns."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -94,11 +95,12 @@ class Team:
     """All ranks, in groups that each hold one copy of the unknowns.
 
     `comm` is this rank's group, or None where a rank holds all the unknowns by itself.
+    `preparing` is the seconds that it has spent in the `prepare` of `share`.
     """
 
     def __init__(self, comm: Any = None) -> None:
         self._world = world()
-        self._comm, self._working = comm, False
+        self._comm, self._working, self.preparing = comm, False, 0.0
         self.leads = comm is None or comm.rank == 0
         self.group, self.groups = 0, 1
         if self._world is not None:
@@ -120,13 +122,13 @@ class Team:
         stays in its group.
         """
         if self._working or self.groups == 1:
-            prepare()
+            self._prepare(prepare)
             return [work(part) for part in _slices(0, columns, width)]
         outcome: list[T] | SolveError
         self._working = True
         try:
             with in_step():
-                prepare()
+                self._prepare(prepare)
             outcome = [work(part) for part in self._my_slices(columns, width)]
         except SolveError as error:
             outcome = error
@@ -138,6 +140,11 @@ class Team:
                 raise part
             results += part
         return results
+
+    def _prepare(self, prepare: Callable[[], None]) -> None:
+        started = time.perf_counter()
+        prepare()
+        self.preparing += time.perf_counter() - started
 
     def agree[T](self, value: T) -> T:
         """One rank's `value` on all that are at the same work, whatever rounding did to theirs."""

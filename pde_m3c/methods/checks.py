@@ -76,7 +76,7 @@ def _products(psi: Psi, seed: int) -> Iterator[Finding]:
     linearity, adjoint = product_errors(operators, psi.forward_values, seed, columns=4)
     # Single precision shows in both, and is no fault.
     rounding = linearity if linearity < _SINGLE_PRECISION else 0.0
-    operators.precision = max(operators.precision, rounding)
+    operators.model_precision = max(operators.model_precision, rounding)
     yield Finding("linearity of the forward model", linearity, _SINGLE_PRECISION)
     allowed = max(_PRODUCT_TOLERANCE, ADJOINT_MARGIN * rounding)
     yield Finding("adjoint of the forward model", adjoint, allowed)

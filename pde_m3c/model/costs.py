@@ -2,18 +2,18 @@
 
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from pde_m3c.linalg.arrays import Array
-from pde_m3c.linalg.probes import Stream, gaussian, generators
+from pde_m3c.linalg.probes import Stream, gaussian
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Values
 
 _COLUMNS = 16
 # Anything this quick is timed again, since the first call may have had something to build.
-_QUICK = 0.05
+_QUICK = 0.2
 
 
 def _seconds(task: Callable[[], object]) -> float:
@@ -29,40 +29,27 @@ def flop_seconds() -> float:
     return min(_seconds(lambda: matrix @ block) for _ in range(5)) / (2 * matrix.size * _COLUMNS)
 
 
-def _column_seconds(
-    operators: Operators,
-    product: Callable[[Array], Array],
-    block: Array,
-    prepare: Callable[[], None],
+def column_seconds(
+    operators: Operators, product: Callable[[Array], object], prepare: Callable[[], None]
 ) -> float:
-    team = operators.team
+    """For a `product` with blocks of data, in one group. Collective."""
+    team, columns = operators.team, range(min(_COLUMNS, operators.width))
+    block = gaussian(len(operators.problem.data), 0, Stream.CHECK, columns)
 
     def work(_: slice) -> float:
         seconds = team.agree(_seconds(lambda: product(block)))
         if seconds < _QUICK:
             seconds = min(seconds, _seconds(lambda: product(block)))
-        return seconds / block.shape[1]
+        return seconds / len(columns)
 
     return team.agree(team.share(work, 1, 1, prepare)[0])
 
 
 def model_seconds(operators: Operators, values: Values) -> float:
-    """For A or Aᵀ. Collective."""
-    problem, columns = operators.problem, range(min(_COLUMNS, operators.width))
-    return _column_seconds(
-        operators,
-        lambda y: operators.adjoint(y, values),
-        gaussian(len(problem.data), 0, Stream.CHECK, columns),
-        lambda: problem.forward.prepare(**values),
-    )
-
-
-def prior_seconds(operators: Operators, values: Values) -> float:
-    """For Q. Collective."""
-    problem, columns = operators.problem, range(min(_COLUMNS, operators.width))
-    return _column_seconds(
-        operators,
-        lambda x: operators.covariance(x, values),
-        problem.space.white_noise(generators(0, Stream.CHECK, columns)),
-        lambda: problem.prior.prepare(values),
-    )
+    """For A or Aᵀ, by the model itself. It is measured once, before there is a table."""
+    if not operators.team.all(operators.model_seconds is not None):
+        prepare = partial(operators.problem.forward.prepare, **values)
+        operators.model_seconds = column_seconds(
+            operators, lambda y: operators.adjoint(y, values), prepare
+        )
+    return operators.team.agree(operators.model_seconds or 0.0)

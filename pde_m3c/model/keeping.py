@@ -15,6 +15,8 @@ from pde_m3c.model.psi import Psi
 # What a search, one iteration by probes, and one solve with Ψ spend on A and Aᵀ: in columns of a
 # wide block, of which a lone column costs ten.
 SEARCH_PRODUCTS, ITERATION_PRODUCTS, MEAN_PRODUCTS = 5000, 500, 1000
+# For each datum, forming Ψ takes one with each, and its gradient another with Aᵀ.
+FACTOR_PRODUCTS = 3
 
 # A table this small is quicker than a call to any model, so nothing is timed.
 _SMALL_ENTRIES = 2**20
@@ -51,13 +53,6 @@ class Keeper:
         entries = self._rows * columns if rank is None else rank * (2 * self._rows + columns)
         return self._operators.team.agree(8 * entries < _MEMORY_SHARE * memory_per_rank())
 
-    def _model_seconds(self, values: Values) -> float:
-        operators = self._operators
-        if not operators.team.all(operators.model_seconds is not None):
-            operators.model_seconds = model_seconds(operators, values)
-        assert operators.model_seconds is not None
-        return operators.team.agree(operators.model_seconds)
-
     def pays(self, values: Values, products: int) -> bool:
         """Whether a whole table is the quicker way to that many `products`. Collective."""
         if self._problem.forward._is_matrix or self.passes >= products or not self.fits():
@@ -67,7 +62,7 @@ class Keeper:
             return True
         if self._rows * self._columns <= _SMALL_ENTRIES:
             return 2 * self.passes <= products
-        saved = (products - self.passes) * self._model_seconds(values)
+        saved = (products - self.passes) * model_seconds(self._operators, values)
         return saved > products * self.table_seconds()
 
     def keep(self, values: Values, products: int) -> None:
@@ -84,8 +79,6 @@ class Keeper:
             table = self._range(products)
         if table is not None and self._agrees(table):
             operators.table = table
-            if not forward.parameters:
-                operators.precision = 1e-15
 
     def _whole(self, values: Values) -> Array:
         """Aᵀ. Products with unit vectors sum nothing, so they give it to the last digit."""
@@ -127,7 +120,7 @@ class Keeper:
 
     def _range(self, products: int) -> Table | None:
         """A = U B for a basis U of its images, which grows until new images lie in it."""
-        operators, seconds = self._operators, self._model_seconds({})
+        operators, seconds = self._operators, model_seconds(self._operators, {})
         basis, weights, error = np.empty((self._rows, 0)), np.empty(0), 1.0
         rank = 2 * _SKETCH_COLUMNS
         while error > _RANGE_ERROR:
@@ -173,8 +166,7 @@ def keep_for_probes(psi: Psi) -> None:
     if problem.forward.parameters:
         Keeper(operators).keep(psi.forward_values, ITERATION_PRODUCTS)
     if operators.team.all(operators.table_at(psi.forward_values) is not None):
-        moves = problem.forward.parameters or problem.covariance_parameters.keys() - {"std"}
         # A column by the root is a quarter of the work of a product with Ψ.
         most = 2 * ITERATION_PRODUCTS * operators.has_root(psi.prior_values)
-        if psi.size <= (most if moves else MEAN_PRODUCTS):
+        if psi.size <= (MEAN_PRODUCTS if psi.has_one_shape else most):
             psi.keep_signal()

@@ -71,7 +71,7 @@ def require_adjoint(operators: Operators, values: Values, where: str) -> None:
             f"{where}: the forward model's adjoint is not its transpose: yᵀ(A x) and (Aᵀy)ᵀx have "
             f"a relative difference of {adjoint:.2g}. Look for a missing factor or weight"
         )
-    operators.precision = max(operators.precision, linearity, adjoint)
+    operators.model_precision = max(operators.model_precision, linearity, adjoint)
 
 
 def has_own_prior(problem: Problem) -> bool:

@@ -18,7 +18,7 @@ from pde_m3c.model.prior import Prior
 from pde_m3c.model.problem import Problem
 
 _KINDS = ("forward", "adjoint", "prior")
-_IMPRECISE = 1e-8
+_ROUNDING, _IMPRECISE = 1e-15, 1e-8
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Operators:
     gets copies and its results are copied, so it may overwrite the one and reuse the other.
 
     Attributes:
-        precision: The relative error of a product with A, as far as it has been measured.
+        model_precision: The relative error of the model's products, as far as it has been measured.
         table: A itself, where a `Keeper` has found that it pays. Its products are not counted.
         signal: A C Aᵀ as an array, after the entries of θ that it holds for.
         model_seconds: What a product by the model takes, if that has been measured.
@@ -61,12 +61,18 @@ class Operators:
         self.team = Team(problem.space.comm)
         self.width = block_width(max(problem.space.size, len(problem.data)))
         self.has_offset = True  # Until the model has been asked.
-        self.precision = 1e-15
+        self.model_precision = _ROUNDING
         self._counts = dict.fromkeys(_KINDS, 0)
         self.table: Table | None = None
         self.signal: tuple[Array, Array] | None = None
         self.model_seconds: float | None = None
         self.declined = 0
+
+    @property
+    def precision(self) -> float:
+        """That of a product with A. A table that serves the whole run has only its rounding."""
+        lasts = self.table is not None and not self.problem.forward.parameters
+        return _ROUNDING if lasts else self.model_precision
 
     @property
     def imprecise(self) -> bool:

@@ -36,6 +36,11 @@ class Psi:
         self.problem.forward.prepare(**self.forward_values)
         self.problem.prior.prepare(self.prior_values)
 
+    def prepare_gradient(self) -> None:
+        """The same, for derivatives too."""
+        self.prepare()
+        self.problem.forward._prepare_gradient(**self.forward_values)
+
     def share[T](self, work: Callable[[slice], T], columns: int) -> list[T]:
         """`work` on slices of the columns, split over the groups, with the operators ready."""
         return self.operators.team.share(work, columns, self.operators.width, self.prepare)
@@ -69,6 +74,11 @@ class Psi:
         names = [f"prior.{name}" for name in problem.covariance_parameters if name != "std"]
         return self.theta[problem.mask(names) | problem.of_part("forward")]
 
+    @property
+    def has_one_shape(self) -> bool:
+        """Whether A C Aᵀ is the same at every θ."""
+        return not self._shaping.size
+
     def _kept_signal(self) -> Array | None:
         # The errors of an imprecise A's columns add up to more than those of one product.
         kept = None if self.operators.imprecise else self.operators.signal
@@ -76,7 +86,7 @@ class Psi:
 
     def _std_tangent(self, y: Array) -> Array | None:
         """(∂Ψ/∂std) y without a product, if nothing else moves A Q Aᵀ and that is kept."""
-        alone = not self._shaping.size and self.problem.covariance_parameters
+        alone = self.has_one_shape and self.problem.covariance_parameters
         kept = self._kept_signal() if alone else None
         return None if kept is None else 2 * self.prior_values["std"] * (kept @ y)
 
@@ -186,12 +196,8 @@ class Psi:
         def work(part: slice) -> Array:
             return self._contract(left[:, part], None if right is None else right[:, part])
 
-        def prepare() -> None:
-            self.prepare()
-            self.problem.forward._prepare_gradient(**self.forward_values)
-
         team, width = self.operators.team, self.operators.width
-        return np.hstack(team.share(work, left.shape[1], width, prepare))
+        return np.hstack(team.share(work, left.shape[1], width, self.prepare_gradient))
 
     def _add(self, result: Array, part: str, rows: Mapping[str, Array]) -> None:
         """Add what a part gives for each of its parameters to their rows of `result`."""

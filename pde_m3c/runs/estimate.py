@@ -91,6 +91,7 @@ def run(
     if automatic and settings.method == "m3c":
         search, state = race(search, state, after_iteration)
     lowest = explore(search, drive(search, state, after_iteration))
+    journal.marginal.report = None  # The result would keep it, and could then not be pickled.
     journal.save(lowest.state)
     result = conclude(lowest, problem.notes + journal.notes, lambda: journal.seconds)
     say(str(result))

@@ -100,6 +100,7 @@ def test_psi_from_the_root_is_psi_from_products():
 
 def test_a_tabulated_prior_knows_its_own_variance_exactly(monkeypatch):
     monkeypatch.setattr("pde_m3c.fem.priors.matern._MOST_UNTABULATED", 0)
+    monkeypatch.setattr("pde_m3c.fem.priors.variance._LARGE", 0)
     prior, values = fem.Matern(unit_space(5, 3), std=1, length=m3c.Parameter()), {"length": 0.37}
     diagonal = np.diag(prior.correlate(np.eye(216), values))
     assert 1e-5 < np.abs(diagonal - 1).max() < 0.04

@@ -17,8 +17,7 @@ def costs(monkeypatch):
 
     def set_costs(product, tick):
         clock = count()
-        monkeypatch.setattr(automatic, "model_seconds", lambda *_: product)
-        monkeypatch.setattr(automatic, "prior_seconds", lambda *_: product)
+        monkeypatch.setattr(automatic, "column_seconds", lambda *_: product)
         monkeypatch.setattr(automatic, "flop_seconds", lambda: 0.0)
         monkeypatch.setattr(
             automatic, "time", SimpleNamespace(perf_counter=lambda: tick * next(clock))

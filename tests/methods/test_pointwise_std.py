@@ -1,5 +1,7 @@
 """The pointwise std by each of its routes, against dense algebra."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy.linalg import null_space
@@ -83,3 +85,11 @@ def test_a_sparse_psi_gives_it_exactly_without_a_product(gaps):
     expected = dense(problem, camera.apply(np.eye(256))[problem.kept])[0]
     np.testing.assert_allclose(posterior.std, expected, rtol=1e-8)
     assert posterior.std_cost["counts"]["prior"] == 0
+
+
+def test_a_result_on_a_grid_can_be_pickled_before_and_after_it():
+    result = m3c.estimate(survey(60, m3c.Noise(std=0.1))[0], "m3c", progress=lambda _: None)
+    before = pickle.loads(pickle.dumps(result))
+    std = result.posterior.std
+    for copy in (before, pickle.loads(pickle.dumps(result))):
+        np.testing.assert_allclose(copy.posterior.std, std)

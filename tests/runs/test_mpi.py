@@ -200,7 +200,7 @@ from mpi4py import MPI
 import pde_m3c as m3c
 from cases import Deblurring
 
-problem, rank, lines = Deblurring().problem, MPI.COMM_WORLD.rank, []
+problem, rank = Deblurring().problem, MPI.COMM_WORLD.rank
 apply = problem.forward.apply
 
 def fail(*_):
@@ -208,8 +208,7 @@ def fail(*_):
     raise KeyError("the " + "culprit")
 
 def faulty(x):
-    lines.append(0)
-    return fail() if len(lines) > 5 and rank in {ranks} else apply(x)
+    return fail() if x.shape[1] > 10 and rank in {ranks} else apply(x)
 
 problem.forward.apply = faulty
 m3c.estimate(problem, "m3c", progress=None if {ranks} else fail)

@@ -100,17 +100,21 @@ class NavierStokes:
         for condition in bcs:
             condition.set(rest)
             fixed[condition.dof_indices()[0]] = True
-        self._own, self._rest = (
-            Equations(space, physics, rest, fixed),
-            _Flow(np.zeros(1 + len(centres)), rest),
-        )
+        self._own = Equations(space, physics, rest, fixed)
+        self._rest = _Flow(np.zeros(1 + len(centres)), rest)
         self._shared: SharedEquations | None = None
         self._recent: deque[_Flow] = deque(maxlen=_KEPT_FLOWS)
         if start is not None and not (
-            isinstance(start, NavierStokes) and start._given.size == self._given.size
+            isinstance(start, NavierStokes) and start._kind() == self._kind()
         ):
-            raise InputError("`start` must be a NavierStokes flow with as many forces")
+            raise InputError(
+                "`start` must be a NavierStokes flow with as many forces, dimensions and ranks"
+            )
         self._start = start
+
+    def _kind(self) -> tuple[int, ...]:
+        mesh = self._state.function_space.mesh
+        return self._given.size, mesh.geometry.dim, mesh.comm.size
 
     @property
     def state(self) -> SolvedField:

@@ -163,6 +163,8 @@ class Resolvents:
 
     def prepare(self, exponent: float) -> None:
         """Factor all that this power needs."""
+        if exponent >= 1:
+            self._solver(0)
         for index, _ in self._terms(exponent % 1)[1] if exponent % 1 else []:
             self._solver(index)
 

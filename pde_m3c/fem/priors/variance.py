@@ -25,6 +25,8 @@ _EPSILON, _MOST_ROUNDING = (1e-15, 1e-7), (1e-4, 5e-3)
 _PROBES = 8192
 # Values with less rounding error than this count as exact. Probed ones have this much.
 _EXACT = 1e-7
+# In 3D, the table of a mesh with more nodes than this would take most of a run's time.
+_LARGE = 30_000
 
 
 class Variance:
@@ -78,11 +80,7 @@ class Variance:
 
         Returns its diagonal, and by what factor the terms cancel.
         """
-        mass, squares, whole_power = (
-            self._operator.mass[:, 0],
-            matrix.scale[:, 0] ** 2,
-            int(exponent),
-        )
+        mass, squares = self._operator.mass[:, 0], matrix.scale[:, 0] ** 2
 
         def diagonals(shift: float, order: int) -> Array:
             """Of (Z M)ᵏ Z for Z = (L + shift · M)⁻¹: the terms of (L + shift · M − t M)⁻¹."""
@@ -91,6 +89,7 @@ class Variance:
             return squares * panels.invert()[:, plan.diagonal]
 
         constant, fractions = self._operator.fraction(exponent % 1)
+        whole_power = int(exponent)
         powers, shifted = np.zeros(whole_power + 2), {}
         powers[whole_power] = constant
         for shift, weight in fractions:
@@ -142,6 +141,7 @@ class TabulatedVariance(Variance):
         self._anchor, self._spacing = anchor, 1.1 / np.cbrt(max(anchor.exponent, 1.5))
         self._knots: dict[int, Array] = {}
         self._measured: Geometry | None = None
+        self._large = space.dimension == 3 and space.size > _LARGE
 
     def _spline(self, geometry: Geometry, *, slope: bool) -> Array:
         """Catmull and Rom's, whose slope is continuous."""
@@ -151,7 +151,7 @@ class TabulatedVariance(Variance):
         knots = range(below - 1, below + 3)
         for knot in [knot for knot in knots if knot not in self._knots]:
             place = replace(anchor, metric=np.exp(knot * self._spacing) * anchor.metric)
-            self._knots[knot] = self.measure(place, rough=self._space.dimension == 3)[0]
+            self._knots[knot] = self.measure(place, rough=self._large)[0]
         weights = cubic_weights(np.array([position - below]), slope)[0]
         return np.tensordot(weights, [self._knots[knot] for knot in knots], axes=1)
 

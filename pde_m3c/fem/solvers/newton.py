@@ -1,7 +1,7 @@
 """Newton's method by SNES, with an old factorization as the preconditioner while it serves."""
 
-from collections.abc import Callable
 from typing import Any
+from weakref import proxy
 
 import dolfinx
 import numpy as np
@@ -23,6 +23,8 @@ from pde_m3c.linalg.team import sum_over
 _STALE_ITERATIONS = 10
 # What stands in for a zero on the diagonal, as a share of the pivot that it would become.
 _STATIC_PIVOT = 1e-7
+# A factor that leaves more of a residual than this gives way to one that pivots.
+_MOST_RESIDUAL = 0.1
 _TOLERANCE = 1e-11
 _EXTERNAL_LIBRARY = 76  # PETSC_ERR_LIB
 _OPTIONS = {
@@ -37,10 +39,6 @@ _OPTIONS = {
     "ksp_max_it": 2 * _STALE_ITERATIONS,
 }
 _PIVOTING = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-
-
-class _NeedsPivoting(Exception):
-    """The Jacobian cannot be factored as it is ordered, or nothing can be compiled."""
 
 
 class NewtonSolver:
@@ -77,18 +75,28 @@ class NewtonSolver:
         self._snes = PETSc.SNES().create(self._comm)
         self._snes.setOptionsPrefix(self._prefix)
         self._snes.setFunction(self._evaluate, self._work)
-        self._shell = PETSc.Mat().createPython(self._jacobian.getSizes(), self, comm=self._comm)
-        self._snes.setJacobian(self._linearize, self._shell.setUp(), self._jacobian)
+        # A proxy, since Python's collector cannot see through PETSc to a cycle.
+        shell = PETSc.Mat().createPython(self._jacobian.getSizes(), proxy(self), comm=self._comm)
+        self._shell = shell.setUp()
+        self._snes.setJacobian(self._linearize, self._shell, self._jacobian)
         self._ksp = self._snes.getKSP()
+        self._ksp.setOperators(self._shell, self._jacobian)
+        configure(self._snes, _OPTIONS | _PIVOTING)
+        self._choose_factor()
+
+    def _choose_factor(self) -> None:
+        pc = self._ksp.pc
         if self._sweeps is not None:
-            self._sweeps.serve(self._ksp.pc)
-        configure(self._snes, _OPTIONS | ({} if self._sweeps else _PIVOTING))
-        if self._ksp.pc.getType() == "lu" and self._ksp.pc.getFactorSolverType() == "mumps":
-            self._ksp.setOperators(self._shell, self._jacobian)
-            self._ksp.pc.setFactorSetUpSolverType()
+            return self._sweeps.serve(pc)
+        if pc.getType() == "python":
+            pc.setType("lu")
+            pc.setFactorSolverType("mumps")
+        if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
+            pc.setFactorSetUpSolverType()
             # Pivoting around the zero pressure block needs more room than MUMPS expects.
-            self._ksp.pc.getFactorMatrix().setMumpsIcntl(14, 60)
-            self._ksp.pc.getFactorMatrix().setMumpsIcntl(7, 5)  # METIS, if MUMPS has it.
+            pc.getFactorMatrix().setMumpsIcntl(14, 60)
+            pc.getFactorMatrix().setMumpsIcntl(7, 5)  # METIS, if MUMPS has it.
+        return None
 
     def _norm(self, values: Array) -> float:
         return float(np.sqrt(sum_over(self._comm, np.array([values @ values]))[0]))
@@ -120,11 +128,8 @@ class NewtonSolver:
         if self._stale or self._ksp.getIterationNumber() > _STALE_ITERATIONS:
             self._refactor()
         # No more digits than Newton's step has, nor than are still missing.
-        missing = self._snes.getFunctionNorm()
-        wanted = max(
-            min(0.03, 30 * missing / self._scale), 0.3 * _TOLERANCE * self._scale / missing
-        )
-        self._ksp.setTolerances(rtol=min(wanted, 0.3))
+        left = self._snes.getFunctionNorm() / self._scale
+        self._ksp.setTolerances(rtol=min(max(min(0.03, 30 * left), 0.3 * _TOLERANCE / left), 0.3))
 
     def _refactor(self) -> None:
         self._jacobian.zeroEntries()
@@ -138,7 +143,8 @@ class NewtonSolver:
         self._jacobian.diagonalScale(R=columns)
         columns.destroy()
         if self._sweeps is not None and not self._swept(self._sweeps):
-            raise _NeedsPivoting
+            self._sweeps = None
+            self._choose_factor()
         self._ksp.setOperators(self._shell, self._jacobian)
         self._ksp.pc.setReusePreconditioner(False)
         self._ksp.pc.setUp()
@@ -153,33 +159,25 @@ class NewtonSolver:
         whole = np.concatenate(self._comm.allgather(np.where(diagonal > 0, diagonal, np.inf)))
         couplings = entries.values * entries.mirrored / whole[entries.columns]
         pivots = -np.add.reduceat(couplings, entries.starts[:-1]) if len(diagonal) else diagonal
-        return sweeps.factor(entries, False, _STATIC_PIVOT * pivots * (diagonal == 0))
-
-    def _pivoting[T](self, task: Callable[[], T]) -> T:
-        """The `task`, once more with MUMPS if the factor without pivoting cannot be made."""
-        try:
-            return task()
-        except PETSc.Error as error:
-            if not isinstance(error.__cause__, _NeedsPivoting):
-                raise
-        except _NeedsPivoting:
-            pass
-        self._sweeps = None
-        self._create()
-        return task()
+        if not sweeps.factor(entries, False, _STATIC_PIVOT * pivots * (diagonal == 0)):
+            return False
+        given, solved, again = (self._jacobian.createVecLeft() for _ in range(3))
+        solved.array[:] = np.cos(np.arange(self.rows))
+        self._jacobian.mult(solved, given)
+        sweeps.apply(None, given, solved)
+        self._jacobian.mult(solved, again)
+        residual, size = self._norm(again.array - given.array), self._norm(given.array)
+        for vector in (given, solved, again):
+            vector.destroy()
+        return residual <= _MOST_RESIDUAL * size
 
     def solve(self, load: Array) -> str:
         """Iterate from the current state. Returns PETSc's reason if that fails, and "" if not."""
         self._load, self._scale = load, self._size + self._norm(load / self._force) + 1e-280
-        start = self._state.x.array[: self.rows] / self._units
-
-        def iterate() -> None:
-            self._x.array[:] = start
-            self._snes.setTolerances(atol=_TOLERANCE * self._scale)
-            self._snes.solve(None, self._x)
-
+        self._x.array[:] = self._state.x.array[: self.rows] / self._units
+        self._snes.setTolerances(atol=_TOLERANCE * self._scale)
         try:
-            self._pivoting(iterate)
+            self._snes.solve(None, self._x)
         except PETSc.Error as error:
             if error.ierr != _EXTERNAL_LIBRARY:
                 raise
@@ -207,7 +205,7 @@ class NewtonSolver:
             self._stale = self._ksp.getConvergedReason() < 0
             return not self._stale
 
-        if not (self._pivoting(solve) or self._pivoting(solve)):
+        if not (solve() or solve()):  # The second time with a new factor.
             raise SolveError(f"the flow's Jacobian cannot be solved with: {reason_name(self._ksp)}")
         self._direction.x.array[: self.rows] = self._units * self._x.array_r
         self._direction.x.scatter_forward()

@@ -14,7 +14,7 @@ from pde_m3c.linalg.whitening import DenseFactor, Whitener
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Request
 from pde_m3c.methods.evaluation.marginal import Fit
 from pde_m3c.methods.evaluation.probing import SPARE_PROBES, Probing
-from pde_m3c.model.keeping import Keeper
+from pde_m3c.model.keeping import FACTOR_PRODUCTS, Keeper
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
@@ -27,7 +27,7 @@ def factor_psi(psi: Psi) -> Whitener:
     """The exact factor of Ψ, sparse where Ψ is."""
     if (matrix := psi.sparse_matrix) is None:
         # With Aᵀ at hand, forming Ψ needs no forward solve, nor its gradient another adjoint one.
-        Keeper(psi.operators).keep(psi.forward_values, 3 * psi.size)
+        Keeper(psi.operators).keep(psi.forward_values, FACTOR_PRODUCTS * psi.size)
     whole = DenseFactor(psi.dense_matrix()) if matrix is None else SparseFactor(matrix)
     return projected(whole, psi.problem.trend)
 

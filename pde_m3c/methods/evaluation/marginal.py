@@ -36,13 +36,18 @@ class Marginal:
     """F(θ) less its log-determinant, the solves with Ψ, and the three gradient options.
 
     Attributes:
-        report: Takes a line of progress.
+        report: Takes a line of progress, while a run is watched.
     """
 
     def __init__(self, operators: Operators, box: Box, settings: Settings) -> None:
         self.operators, self.problem = operators, operators.problem
         self.box, self.settings = box, settings
-        self.report: Callable[[str], None] = lambda _: None
+        self.report: Callable[[str], None] | None = None
+
+    def say(self, text: str) -> None:
+        """Report a line, if anyone listens."""
+        if self.report is not None:
+            self.report(text)
 
     def psi(self, point: Array) -> Psi:
         """Ψ at the coordinates `point`."""

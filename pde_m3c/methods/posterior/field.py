@@ -70,7 +70,7 @@ class Posterior:
         """Arrays are copied, but an operator or a form's coefficient can still be changed."""
         if self._response is not None:
             change = np.linalg.norm(self._respond() - self._response)
-            allowed = max(1e-6, 100 * self._marginal.operators.precision)
+            allowed = max(1e-6, 100 * self._marginal.operators.model_precision)
             if change > allowed * np.linalg.norm(self._response):
                 raise InputError(
                     "the forward model has changed since the estimate; ask for the std and the "

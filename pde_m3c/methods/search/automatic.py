@@ -14,16 +14,16 @@ from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.search.driver import drive, make_search
 from pde_m3c.methods.search.iteration import Search
 from pde_m3c.methods.search.state import State
-from pde_m3c.model.costs import flop_seconds, model_seconds, prior_seconds
-from pde_m3c.model.keeping import Keeper
+from pde_m3c.model.costs import column_seconds, flop_seconds, model_seconds
+from pde_m3c.model.keeping import FACTOR_PRODUCTS, Keeper
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import dense_bytes
-from pde_m3c.model.roles import Kind
 
 # No evaluation by probes takes fewer products with Ψ than this, nor less time in all.
 _LEAST_PRODUCTS, _LEAST_SECONDS = 150, 0.1
 # `exact` has no Monte Carlo error, and needs no evaluations with more probes, so it may cost more.
 _ALLOWANCE = 1.3
+_EVALUATIONS = 10
 
 
 def first_method(problem: Problem, earlier: str | None) -> tuple[str, str]:
@@ -62,23 +62,29 @@ class _Referee:
         """The seconds of an exact evaluation, and the least that one by probes can take."""
         operators, problem = self._marginal.operators, self._marginal.problem
         psi, groups = self._marginal.psi(self._marginal.box.start), operators.team.groups
-        size, keeper = psi.size, Keeper(operators)
-        model = near = model_seconds(operators, psi.forward_values)
-        prior, rows = prior_seconds(operators, psi.prior_values), 0.0
-        if problem.forward.parameters and keeper.pays(psi.forward_values, 3 * size):
-            near, rows = keeper.table_seconds(), keeper.passes * model
-        # A column of the gradient, with the derivatives of A and of the prior's shape.
-        shapes = problem.of_part("prior") & ~problem.entries(Kind.STD, Kind.MEAN)
-        derivatives = 3 * model * bool(problem.forward.parameters) + 2 * prior * shapes.sum()
-        exact = rows + size * (3 * near + 2 * prior + derivatives)
+        size, keeper, values = psi.size, Keeper(operators), psi.forward_values
+        signal = column_seconds(operators, psi.signal, psi.prepare)
+        if psi.has_one_shape:  # Then A C Aᵀ is formed once, and serves every evaluation.
+            exact = size * signal / _EVALUATIONS
+        else:
+            exact = size * (signal + column_seconds(operators, psi.contract, psi.prepare_gradient))
+        if problem.forward.parameters and keeper.pays(values, FACTOR_PRODUCTS * size):
+            model = model_seconds(operators, values)
+            exact += keeper.passes * model - FACTOR_PRODUCTS * size * (
+                model - keeper.table_seconds()
+            )
         algebra = size**3 * (1 + 2 / groups) * operators.team.agree(flop_seconds())
-        least = _LEAST_PRODUCTS * (2 * model + prior) / groups
-        return exact / groups + algebra, max(least, _LEAST_SECONDS)
+        least = max(_LEAST_PRODUCTS * signal / groups, _LEAST_SECONDS)
+        return max(exact, 0) / groups + algebra, least
+
+    def _clock(self) -> float:
+        """It stands while operators are built, which both methods have to do."""
+        return time.perf_counter() - self._marginal.operators.team.preparing
 
     def prefers_exact(self, state: State) -> bool:
         """Asked before each iteration. Collective."""
         team = self._marginal.operators.team
-        say = self._marginal.report
+        say = self._marginal.say
         if not team.all(dense_bytes(len(self._marginal.problem.data)) < memory_per_rank() / 2):
             if self._since is None:
                 say("auto chose m3c: there are too many data to form Ψ")
@@ -86,7 +92,7 @@ class _Referee:
             return False
         exact, probing = self._costs
         if self._since is not None:
-            elapsed = team.agree(time.perf_counter() - self._since)
+            elapsed = team.agree(self._clock() - self._since)
             probing = elapsed / max(state.history[-1]["evaluations"], 1)
         if prefers := exact <= _ALLOWANCE * probing:
             say(
@@ -95,5 +101,5 @@ class _Referee:
             )
         elif self._since is None:
             say(f"auto chose m3c, until an evaluation takes the {exact:.2g} s of an exact one")
-        self._since = time.perf_counter()
+        self._since = self._clock()
         return prefers

@@ -126,16 +126,18 @@ def _differences(
             return np.array([sides[1] - point, change(sides[1])])
 
     if len(axes) >= _MANY_AXES:
-        marginal.report(f"measuring the curvature of F along {len(axes)} axes")
-    before, found = evaluator.evaluations, _each(marginal, along, len(axes))
+        marginal.say(f"measuring the curvature of F along {len(axes)} axes")
+    before, found = evaluator.evaluations, _each(marginal, along, len(axes), _MANY_AXES)
     evaluator.evaluations = before + len(axes)  # Whichever group made them.
     return np.stack(found, axis=1)
 
 
-def _each(marginal: Marginal, task: Callable[[int], Array], count: int) -> list[Array]:
+def _each(
+    marginal: Marginal, task: Callable[[int], Array], count: int, least: int = 0
+) -> list[Array]:
     """Tasks with operators of their own to build: a group to each, if there are enough of them."""
     team = marginal.operators.team
-    if count < max(_MANY_AXES, 2 * team.groups):
+    if count < max(least, 2 * team.groups):
         return [*map(task, range(count))]
     return team.share(lambda part: task(part.start), count, 1)
 
