@@ -31,7 +31,7 @@ def dense(problem, theta):
 
 def pointwise_std():
     heading("rays", "method", "rms error of the std", "products with Q", "those of the estimate")
-    for sources in (32, 64):
+    for sources in (8, 32, 64):
         problem = seismic(48, sources).problem
         result = m3c.estimate(problem)
         matrix, covariance, psi = dense(problem, result.theta)

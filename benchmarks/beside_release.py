@@ -62,10 +62,10 @@ def compare(name, package):
     for side in (package, None):
         warm_up(job, side)
     pairs = [
-        [measure(job, ranks, package=side, **arguments) for side in (package, None)]
+        [measure(job, ranks, package=side, **arguments) for side in (None, package)]
         for _ in range(repeats)
     ]
-    old, new = (min(runs, key=lambda run: run[key]) for runs in zip(*pairs, strict=True))
+    new, old = (min(runs, key=lambda run: run[key]) for runs in zip(*pairs, strict=True))
     memory, changes = [sum(run["gigabytes"]) for run in (old, new)], disagreement(old, new)
     counts = f"{new['with_a']:,} and {new['with_q']:,}"
     row(name, new["status"], old[key], new[key], old[key] / new[key], *memory, counts, *changes)

@@ -20,7 +20,7 @@ def solve(cells, sensors, data, variance, std, length, rank, solver):
         return (dolfin.dot(dolfin.grad(u), dolfin.grad(v)) - source * v) * dolfin.dx
 
     pde = hp.PDEVariationalProblem([space] * 3, residual, walls, walls, is_fwd_linear=True)
-    misfit = hp.PointwiseStateObservation(space, np.array(sensors))
+    misfit = hp.DiscreteStateObservation(hp.assemblePointwiseObservation(space, np.array(sensors)))
     misfit.d.set_local(np.array(data))
     misfit.d.apply("")
     misfit.noise_variance = variance

@@ -36,7 +36,7 @@ class ForwardModel(ABC):
     # Whether it is a matrix already, so that there is nothing to gain from keeping it.
     _is_matrix = False
     # The data are this many readings of the same sensors. Above one, `_sensor_rows` is defined.
-    _readings = 1
+    _readings_per_sensor = 1
 
     @property
     def parameters(self) -> dict[str, Parameter]:

@@ -8,9 +8,10 @@ from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.linalg.probes import Stream, generators
 from pde_m3c.model.costs import flop_seconds, model_seconds
 from pde_m3c.model.operator_tests import data_weights
-from pde_m3c.model.operators import Operators, Table
+from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Values
 from pde_m3c.model.psi import Psi
+from pde_m3c.model.table import Table
 
 # What a search, one iteration by probes, and one solve with Ψ spend on A and Aᵀ: in columns of a
 # wide block, of which a lone column costs ten.
@@ -34,7 +35,7 @@ class Keeper:
         problem, comm = self._problem, self._problem.space.comm
         self._ranks = 1 if comm is None else comm.size
         self._rows, self._columns = len(problem.data), problem.space.size
-        self._sensors = len(problem.kept) // problem.forward._readings
+        self._sensors = len(problem.kept) // problem.forward._readings_per_sensor
 
     @property
     def passes(self) -> int:

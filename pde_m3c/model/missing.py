@@ -35,7 +35,7 @@ class KeptRows(ForwardModel):
     def __init__(self, model: ForwardModel, kept: np.ndarray) -> None:
         self._model, self._kept = model, kept
         self.space, self._revised = model.space, model._revised
-        self._is_matrix, self._readings = model._is_matrix, model._readings
+        self._is_matrix, self._readings_per_sensor = model._is_matrix, model._readings_per_sensor
         self.shape = model.shape and (int(kept.sum()), model.shape[1])
         if isinstance(model._sites, Sites):
             self._sites = Sites(*(values[kept] for values in vars(model._sites).values()))

@@ -1,7 +1,6 @@
 """The one place where products with A, Aᵀ and Q are made, checked and counted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,28 +15,10 @@ from pde_m3c.model.forward import ForwardModel, shaped
 from pde_m3c.model.parameter import Parameter, Values, neighbours, same_values
 from pde_m3c.model.prior import Prior
 from pde_m3c.model.problem import Problem
+from pde_m3c.model.table import Table
 
 _KINDS = ("forward", "adjoint", "prior")
 _ROUNDING, _IMPRECISE = 1e-15, 1e-8
-
-
-@dataclass(frozen=True)
-class Table:
-    """A at these `values`: `pulled` is this rank's rows of Aᵀ, or with a `basis` U, of (U⁺A)ᵀ."""
-
-    values: Values
-    pulled: Array
-    basis: Array | None = None
-
-    def times(self, x: Array, comm: Any) -> Array:
-        """A x."""
-        image = sum_over(comm, (x.T @ self.pulled).T)
-        return image if self.basis is None else self.basis @ image
-
-    def transpose_times(self, y: Array) -> Array:
-        """Aᵀ y."""
-        # BLAS is quicker with the narrow block on the left.
-        return ((y.T if self.basis is None else y.T @ self.basis) @ self.pulled.T).T
 
 
 class Operators:

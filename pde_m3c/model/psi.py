@@ -9,12 +9,11 @@ import numpy as np
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.memory import require_memory
-from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.operators import Operators
-from pde_m3c.model.parameter import Values
 from pde_m3c.model.prior import White
 from pde_m3c.model.remainder import RemainderCovariance
 from pde_m3c.model.roles import Kind
+from pde_m3c.model.signal import form_signal
 
 
 class Psi:
@@ -93,33 +92,10 @@ class Psi:
     def keep_signal(self) -> None:
         """Form A C Aᵀ, after which products with Ψ are free while only the noise and std move."""
         operators = self.operators
-        if operators.team.all(self._kept_signal() is not None):
-            return
-        operators.signal, table = None, operators.table_at(self.forward_values)
-        values = {**self.prior_values, "std": 1.0}
-        if table is not None and operators.has_root(values):
-            matrix = self._gram(table.pulled, values)
-            matrix = matrix if table.basis is None else table.basis @ matrix @ table.basis.T
-        else:
-
-            def work(part: slice) -> Array:
-                pulled = operators.adjoint(self.unit_columns(part), self.forward_values)
-                return self.forward(operators.covariance(pulled, values))
-
-            matrix = self.columns(work, self.size)
-        operators.signal = self._shaping, matrix
-
-    def _gram(self, block: Array, values: Values) -> Array:
-        """blockᵀ C block."""
-        operators, columns = self.operators, block.shape[1]
-        half = operators.fields(
-            lambda part: operators.root(block[:, part], values), columns, self.prepare
-        )
-        team, comm = operators.team, self.problem.space.comm
-        if not team.together:
-            return sum_over(comm, half.T @ half)
-        parts = team.share(lambda part: sum_over(comm, half.T @ half[:, part]), columns, columns)
-        return np.hstack(parts)
+        if not operators.team.all(self._kept_signal() is not None):
+            operators.signal = None  # So that its memory is free for the next.
+            matrix = form_signal(operators, self.forward_values, self.prior_values, self.prepare)
+            operators.signal = self._shaping, matrix
 
     @cached_property
     def remainder(self) -> RemainderCovariance:

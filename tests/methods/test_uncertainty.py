@@ -216,3 +216,18 @@ def test_the_walk_follows_the_bent_valley_of_an_estimated_smoothness(seed):
     for end in result.theta_interval["prior.length"]:
         rise = np.sqrt(2 * (profile(start, end) - profile(start, np.exp(length))))
         assert rise == pytest.approx(1.96, abs=0.5)
+
+
+def test_an_interval_that_the_model_cuts_short_is_warned_of():
+    case = Deblurring(("prior.std", "prior.length"))
+    whole = m3c.estimate(case.problem, "exact")
+    limit = (whole.theta["prior.length"] + whole.theta_interval["prior.length"][1]) / 2
+
+    def prepare(values):
+        if values["length"] > limit:
+            raise m3c.SolveError("too long")
+
+    case.problem.prior.prepare = prepare
+    result = m3c.estimate(case.problem, "exact")
+    assert result.converged
+    assert any("prior.length may be too short" in text for text in result.warnings)

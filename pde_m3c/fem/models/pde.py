@@ -201,7 +201,7 @@ class TransientModel(_PDEModel):
         left, load = mass + stage * operator, None if load is None else stage * load
         step = LinearStep(left, mass, load, bcs, solver, "m3c_transient_")
         super().__init__(step, sensors, readings=len(times))
-        self._states_kept, self._readings = 2 * steps, len(times)
+        self._states_kept, self._readings_per_sensor = 2 * steps, len(times)
         # The share of the state after each step in each reading.
         levels = times[:, None] / times.max() * steps
         self._shares = np.clip(1 - np.abs(levels - np.arange(steps + 1)), 0, 1)
@@ -237,12 +237,12 @@ class TransientModel(_PDEModel):
         self.prepare(**values)
         count = sensors.stop - sensors.start
         pulled = self._sensors.adjoint(np.eye(self._sensors.shape[0], count, -sensors.start))
-        rows = np.zeros((self._readings, *pulled.shape))
+        rows = np.zeros((self._readings_per_sensor, *pulled.shape))
         for level, shares in enumerate(self._shares.T):
             pulled = self._step_back(pulled)[0] if level else pulled
             for reading in np.flatnonzero(shares):
                 rows[reading] += shares[reading] * pulled
-        return rows.transpose(1, 2, 0).reshape(len(pulled), count * self._readings)
+        return rows.transpose(1, 2, 0).reshape(len(pulled), count * self._readings_per_sensor)
 
     def _pull_back(
         self, y: Array, x: Array | None, loaded: bool, totals: dict[str, Array]

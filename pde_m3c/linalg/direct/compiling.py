@@ -1,4 +1,4 @@
-"""Compile `panels.c` for this processor, once, and call it."""
+"""Compile the C files of this folder for this processor, once, and call them."""
 
 import ctypes
 import hashlib
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas
 
-_SOURCE = Path(__file__).with_name("panels.c")
+_SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _WAIT_SECONDS = 120
 # The result and the arguments of each function: v(oid), i(nt), l(ong) and p(ointer).
 _SIGNATURES = {
@@ -30,7 +30,7 @@ _TYPES: dict[str, Any] = {"v": None, "i": ctypes.c_int, "l": ctypes.c_int64, "p"
 
 
 class Kernels:
-    """The functions of `panels.c` for numbers of one `dtype`, and the address of BLAS's `gemm`."""
+    """The C functions for numbers of one `dtype`, and the address of BLAS's `gemm`."""
 
     def __init__(self, path: Path, dtype: Any) -> None:
         self._library, self.dtype = ctypes.CDLL(str(path)), dtype
@@ -67,7 +67,8 @@ def _build(command: list[str], target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         made = Path(folder) / target.name
-        whole = [*command, "-o", str(made), str(_SOURCE), "-lm"]
+        sources = [str(path) for path in _SOURCES if path.suffix == ".c"]
+        whole = [*command, "-o", str(made), *sources, "-lm"]
         subprocess.run(whole, capture_output=True, check=True, timeout=_WAIT_SECONDS)
         made.replace(target)
 
@@ -80,7 +81,7 @@ def kernels(dtype: Any = np.float64) -> Kernels | None:
         with suppress(OSError, RuntimeError, ValueError, subprocess.SubprocessError):
             command = [*shlex.split(os.environ.get("CC") or "cc"), *tuning, f"-DREAL={real}"]
             command += ["-O3", "-shared", "-fPIC", "-fno-math-errno"]
-            key = repr((command, platform.platform(), processor, _SOURCE.read_bytes()))
+            key = repr((command, platform.platform(), processor, [*map(Path.read_bytes, _SOURCES)]))
             home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
             target = home / "pde_m3c" / f"{hashlib.sha256(key.encode()).hexdigest()[:20]}.so"
             if not target.exists():

@@ -40,7 +40,7 @@ class Elimination:
     Attributes:
         position: When each of this rank's rows is eliminated, among the `nodes` that it works on.
         private, private_panels: How many nodes and panels come before the shared ones.
-        first, panel_of, rows, row_start, start: The layout, as `panels.c` reads it.
+        first, panel_of, rows, row_start, start: The layout, as `panels.h` has it.
         used, places, diagonal: Which entries of the rows enter the factor, and where; and where
             the diagonal is.
         size, room: The numbers in a factor, and in its largest block.

@@ -65,7 +65,7 @@ def explore(search: Search, state: State) -> Lowest:
     first = best = _minimum(search, state)
     found, starts = [first], _spread_starts(marginal)
     for rounds in range(_ROUNDS + 1):
-        interval, lower = _valleys(search, state)
+        interval, lower, notes = _valleys(search, state)
         if rounds == _ROUNDS:
             break
         found += _minima(marginal, starts + _dips(search, state))
@@ -79,22 +79,22 @@ def explore(search: Search, state: State) -> Lowest:
         history = [line | {"iteration": number} for number, line in enumerate(lines)]
         best, marginal.box = lowest, lowest.box
         search, state = make_search(marginal), replace(lowest.state, history=history)
-    return Lowest(search, state, interval, list(_warnings(marginal, first, best, found)))
+    return Lowest(search, state, interval, [*_warnings(marginal, first, best, found), *notes])
 
 
-def _valleys(search: Search, state: State) -> tuple[list[Array] | None, list[Array]]:
-    """The intervals for θ, and a θ with a lower F if the walk to their ends has passed one."""
+def _valleys(search: Search, state: State) -> tuple[list[Array] | None, list[Array], list[str]]:
+    """The intervals for θ, a θ with a lower F if the walk has passed one, and warnings."""
     if state.status != CONVERGED or state.curvature is None:
-        return None, []
+        return None, [], []
     box, centre = search.marginal.box, search.model.current(state)
     valleys = Valleys(search.evaluator, centre, state.curvature)
     try:
         interval = [box.theta(end) for end in valleys.intervals(state.estimate)]
     except SolveError as error:
         state.status = f"solve failed: for the intervals, {error}"
-        return None, []
+        return None, [], []
     margin = _LOWER * search.marginal.settings.tolerance + centre.value_error
-    return interval, valleys.lower_theta(margin)
+    return interval, valleys.lower_theta(margin), valleys.warnings
 
 
 def _minimum(search: Search, state: State) -> Minimum:

@@ -52,6 +52,7 @@ class Valleys:
         self._marginal, self._box = evaluator.marginal, evaluator.marginal.box
         self._evaluator, self._centre, self._curvature = evaluator, centre, curvature
         self._visited: list[Evaluation] = []
+        self.warnings: list[str] = []
         self._mean = mean_entry(self._marginal.problem)
 
     def lower_theta(self, margin: float) -> list[Array]:
@@ -177,8 +178,12 @@ class Valleys:
             guess = replace(last, point=last.point + (target - distance(last)) * tangent)
             try:
                 stop = self._stop(guess, entry)
-            except (SolveError, InputError):
-                return [*inside, guess]  # The model gives out here, and so does the interval.
+            except (SolveError, InputError) as error:
+                self.warnings.append(
+                    f"The interval for {self._marginal.problem.labels[entry]} may be too short: it "
+                    f"ends where the model cannot be solved ({error})."
+                )
+                return [*inside, guess]
             floor = min(floor, stop.value)
             if _rise(stop, floor) > _LOST:
                 stride, point = (target - distance(last)) / 2, guess.point

@@ -1,0 +1,107 @@
+/* Solves with a factor. `work` has a row of `lanes` numbers for each unknown, a multiple of 4. */
+#include "panels.h"
+
+typedef real Four __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real))));
+#define INLINE static inline __attribute__((always_inline))
+#define ROW(i) ((Four *)(work + (int64_t)(i) * lanes))
+#define EACH for (int v = 0; v < fours; v++)
+/* A wide panel is swept back this many rows at a time, which stay in the first cache. */
+#define WIDE 24
+#define CHUNK 16
+
+/* Several sums at a time, so that no addition waits for the one before. */
+#define TOGETHER (fours == 1 ? 8 : fours == 2 ? 4 : 2)
+#define SUMS for (int o = 0; o < count; o++) EACH
+
+INLINE void rows_forward(Panel own, int r, const int count, const real *w, real *work, int lanes,
+                         const int fours)
+{
+    Four sum[8][4];
+    SUMS sum[o][v] = ROW(own.rows[r + o])[v];
+    w += (own.width + r) * own.width;
+    for (int c = 0; c < own.width; c++)
+        SUMS sum[o][v] -= w[o * own.width + c] * ROW(own.first + c)[v];
+    SUMS ROW(own.rows[r + o])[v] = sum[o][v];
+}
+
+INLINE void columns_backward(Panel own, int c, const int count, int from, int to, const real *w,
+                             real *work, int lanes, const int fours)
+{
+    Four sum[8][4];
+    SUMS sum[o][v] = ROW(own.first + c + o)[v];
+    for (int r = from; r < to; r++)
+        SUMS sum[o][v] -= w[(own.width + r) * own.width + c + o] * ROW(own.rows[r])[v];
+    SUMS ROW(own.first + c + o)[v] = sum[o][v];
+}
+
+INLINE void panel_forward(Panel own, const real *w, real *work, int lanes, const int fours)
+{
+    int n = own.width, r = 0;
+    for (int i = n - 1; i >= 0; i--) {
+        Four sum[4] = {{0}};
+        for (int c = 0; c <= i; c++) EACH sum[v] += w[i * n + c] * ROW(own.first + c)[v];
+        EACH ROW(own.first + i)[v] = sum[v];
+    }
+    for (; r + TOGETHER <= own.below; r += TOGETHER)
+        rows_forward(own, r, TOGETHER, w, work, lanes, fours);
+    for (; r < own.below; r++) rows_forward(own, r, 1, w, work, lanes, fours);
+}
+
+INLINE void panel_backward(Panel own, const real *w, real *work, int lanes, const int fours)
+{
+    int n = own.width, chunk = n < WIDE ? own.below : CHUNK;
+    for (int from = 0; from < own.below; from += chunk) {
+        int c = 0, to = from + chunk < own.below ? from + chunk : own.below;
+        for (; c + TOGETHER <= n; c += TOGETHER)
+            columns_backward(own, c, TOGETHER, from, to, w, work, lanes, fours);
+        for (; c + 2 <= n; c += 2) columns_backward(own, c, 2, from, to, w, work, lanes, fours);
+        if (c < n) columns_backward(own, c, 1, from, to, w, work, lanes, fours);
+    }
+    for (int c = 0; c < n; c++) {
+        Four sum[4] = {{0}};
+        for (int i = c; i < n; i++) EACH sum[v] += w[i * n + c] * ROW(own.first + i)[v];
+        EACH ROW(own.first + c)[v] = sum[v];
+    }
+}
+
+/* Panel `p`, with as many lanes at a time as the registers hold. */
+#define ALL_LANES(kernel, values) \
+    for (int l = 0, left; (left = lanes - l) > 0; l += 16) { \
+        Panel own = panel(layout, p); \
+        if (left >= 16) kernel(own, values + own.start, work + l, lanes, 4); \
+        else if (left == 12) kernel(own, values + own.start, work + l, lanes, 3); \
+        else if (left == 8) kernel(own, values + own.start, work + l, lanes, 2); \
+        else kernel(own, values + own.start, work + l, lanes, 1); \
+    }
+
+INLINE void move_row(real *to, const real *from, int count)
+{
+    int c = 0;
+    for (; c + 4 <= count; c += 4) *(Four *)(to + c) = *(const Four *)(from + c);
+    for (int k = 0; k < 3; k++)
+        if (c + k < count) to[c + k] = from[c + k];
+}
+
+/* The `stages` of a solve for `columns` of a block, which has a `step` from row to row.
+ * Ranks sum the shared rows of `work` after the second stage. */
+enum { READ = 1, PRIVATE = 2, SHARED = 4, BACKWARD = 8, WRITE = 16 };
+
+void sweep(const Layout *layout, int stages, real *lower, real *upper, int columns,
+           const real *block, real *result, int64_t step, real *work, int lanes)
+{
+    int nodes = layout->first[layout->panels], shared = layout->first[layout->private_panels];
+    if (stages & READ) {
+        int unset = columns < lanes ? 0 : shared;
+        memset(ROW(unset), 0, sizeof(real) * (nodes - unset) * lanes);
+        for (int i = 0; i < layout->owned; i++)
+            move_row((real *)ROW(layout->position[i]), block + i * step, columns);
+    }
+    int from = stages & PRIVATE ? 0 : layout->private_panels;
+    int to = stages & SHARED ? layout->panels : layout->private_panels;
+    for (int p = from; p < to; p++) ALL_LANES(panel_forward, lower)
+    if (stages & BACKWARD)
+        for (int p = layout->panels - 1; p >= 0; p--) ALL_LANES(panel_backward, upper)
+    if (stages & WRITE)
+        for (int i = 0; i < layout->owned; i++)
+            move_row(result + i * step, (real *)ROW(layout->position[i]), columns);
+}
