@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from pde_m3c.errors import InputError
@@ -55,3 +56,11 @@ def require_memory(needed: float, what: str, remedy: str = "") -> None:
 def block_width(rows: int, most: int = 64) -> int:
     """How many columns of `rows` numbers to work on at once."""
     return max(1, min(most, _BLOCK_BYTES // (8 * max(rows, 1))))
+
+
+def keep_freed_blocks() -> None:
+    """Have the allocator reuse the memory of blocks, where it would ask the system for each anew.
+
+    glibc does so for sizes up to the largest that it has seen freed, and at most for 32 MB.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)

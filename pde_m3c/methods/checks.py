@@ -91,13 +91,14 @@ def _products(psi: Psi, seed: int) -> Iterator[Finding]:
 def _derivatives(psi: Psi, box: Box, seed: int) -> Iterator[Finding]:
     left, right = (gaussian(psi.size, seed, Stream.CHECK, range(k, k + 3)) for k in (0, 3))
     slope = box.slope(box.start)
-    claimed = slope[:, None] * np.c_[psi.contract(left, right), psi.contract_mean(left[:, :1])]
+    of_mean = psi.contract(left, 0 * left, with_mean=True)[:, -1] / 2
+    claimed = slope[:, None] * np.c_[psi.contract(left, right), of_mean]
 
     def terms(point: Array, noise: bool) -> Array:
         # The two parts of Ψ are differenced apart, since either may be lost in the other.
         there = Psi(psi.operators, box.theta(point))
         image = there.noise(right) if noise else there.signal(right)
-        return np.append(column_dots(left, image), -left[:, 0] @ there.misfit)
+        return np.append(column_dots(left, image), -left[:, -1] @ there.misfit)
 
     longer = psi.operators.difference_step(1e-5, order=2) / 1e-5
     tolerance = max(_DERIVATIVE_TOLERANCE, 10 * np.sqrt(psi.operators.precision))

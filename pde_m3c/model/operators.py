@@ -9,7 +9,7 @@ import numpy as np
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.launch import join
-from pde_m3c.linalg.memory import block_width
+from pde_m3c.linalg.memory import block_width, keep_freed_blocks
 from pde_m3c.linalg.team import Team, sum_over
 from pde_m3c.model.forward import ForwardModel, shaped
 from pde_m3c.model.parameter import Parameter, Values, neighbours, same_values
@@ -37,6 +37,7 @@ class Operators:
 
     def __init__(self, problem: Problem) -> None:
         join()
+        keep_freed_blocks()
         problem.agree()
         self.problem = problem
         self.team = Team(problem.space.comm)

@@ -166,21 +166,30 @@ class Psi:
         matrix -= skew
         return matrix
 
-    def contract(self, left: Array, right: Array | None = None) -> Array:
-        """leftᵢᵀ (∂Ψ/∂θ) rightᵢ for each column, shape (p, k). `right` defaults to `left`."""
+    def contract(
+        self, left: Array, right: Array | None = None, *, with_mean: bool = False
+    ) -> Array:
+        """leftᵢᵀ (∂Ψ/∂θ) rightᵢ for each column, shape (p, k). `right` defaults to `left`.
+
+        `with_mean` adds 2 leftᵀ ∂(Aμ + offset)/∂θ for the last column, in the same pass.
+        """
 
         def work(part: slice) -> Array:
-            return self._contract(left[:, part], None if right is None else right[:, part])
+            last = with_mean and part.stop == left.shape[1]
+            return self._contract(left[:, part], None if right is None else right[:, part], last)
 
         team, width = self.operators.team, self.operators.width
-        return np.hstack(team.share(work, left.shape[1], width, self.prepare_gradient))
+        result = np.hstack(team.share(work, left.shape[1], width, self.prepare_gradient))
+        if with_mean:
+            result[:, -1] += 2 * left[:, -1] @ self.mean_tangents()
+        return result
 
     def _add(self, result: Array, part: str, rows: Mapping[str, Array]) -> None:
         """Add what a part gives for each of its parameters to their rows of `result`."""
         for name, values in rows.items():
             result[self.problem.rows(part, name)] += values
 
-    def _contract(self, left: Array, right: Array | None) -> Array:
+    def _contract(self, left: Array, right: Array | None, with_mean: bool) -> Array:
         operators, values = self.operators, self.prior_values
         sides = [left] if right is None else [left, right]
         result = np.zeros((self.problem.size, left.shape[1]))
@@ -211,23 +220,14 @@ class Psi:
             pairs = [(left, 2 * spread)]
             if right is not None:
                 pairs = [(left, spread), (right, operators.covariance(pulled[0], values))]
+            if with_mean:
+                pairs[0][1][:, -1:] += 2 * self.mean
+                if operators.has_offset:
+                    moved = operators.offset_gradient(2 * left[:, -1:], self.forward_values)
+                    self._add(result[:, -1:], "forward", moved)
             for y, x in pairs:
                 self._add(result, "forward", operators.forward_gradient(y, x, self.forward_values))
         return result
-
-    def contract_mean(self, y: Array) -> Array:
-        """yᵀ ∂(Aμ + offset)/∂θ for one column y, shape (p,)."""
-        operators, values = self.operators, self.forward_values
-
-        def work(_: slice) -> Array:
-            result = np.zeros((self.problem.size, 1))
-            if values and operators.has_offset:
-                self._add(result, "forward", operators.offset_gradient(y, values))
-            if values and self._has_mean:
-                self._add(result, "forward", operators.forward_gradient(y, self.mean, values))
-            return result
-
-        return self.columns(work, 1)[:, 0] + y[:, 0] @ self.mean_tangents()
 
     def contract_response(self, y: Array) -> Array:
         """yᵀ ∂(A 1)/∂θ for one column y, shape (p,)."""

@@ -13,6 +13,9 @@ from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.space import Layout
 from pde_m3c.plots.fields import Panel, draw_field
 
+# In inches: the room for one panel, and its margins to the left, the right, below and above.
+_CELL, _MARGINS = (4.3, 3.2), (0.75, 0.45, 0.5, 0.3)
+
 
 @dataclass(frozen=True)
 class Extras:
@@ -39,18 +42,34 @@ def draw_summary(path: Path, result: Result, data: Array, layout: Layout, extras
         plots.append(lambda axes: _search(axes, result))
     count = len(panels) + len(plots)
     columns = 2 if count == 4 else extras.columns
-    rows = -(-count // columns)
+    rows, headline = -(-count // columns), _headline(result, columns)
     # Names come from the user, and must not be read as TeX.
     with rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
-        figure = Figure(figsize=(4 * columns, 3.2 * rows + 0.4), layout="constrained")
+        figure = _figure(Figure, rows, columns, headline.count("\n") + 1)
         cells = (figure.add_subplot(rows, columns, k + 1) for k in range(count))
         for panel in panels:
             same = np.concatenate([p.values for p in panels if p.quantity == panel.quantity])
             draw_field(next(cells), panel, panel.layout or layout, (same.min(), same.max()))
         for plot in plots:
             plot(next(cells))
-        figure.suptitle(_headline(result, columns))
+        figure.suptitle(headline, y=1 - 0.08 / figure.get_figheight())
         figure.savefig(path, dpi=110, pil_kwargs={"compress_level": 2})
+
+
+def _figure(kind: Any, rows: int, columns: int, headlines: int) -> Any:
+    """With margins that are fixed in inches. To have them measured would double the time."""
+    (across, down), (left, right, below, above) = _CELL, _MARGINS
+    width, height = across * columns, down * rows + (top := 0.1 + 0.2 * headlines)
+    figure = kind(figsize=(width, height))
+    figure.subplots_adjust(
+        left / width,
+        below / height,
+        1 - right / width,
+        1 - (top + above) / height,
+        wspace=(left + right) / (across - left - right),
+        hspace=(below + above) / (down - below - above),
+    )
+    return figure
 
 
 def _headline(result: Result, per_line: int) -> str:

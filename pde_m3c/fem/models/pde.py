@@ -212,7 +212,7 @@ class TransientModel(_PDEModel):
         yield stage, state
         for _ in range(self._steps):
             stage = self._step.solve(state, loaded)
-            state = self._step.solve(state + _REACH * (stage - state), loaded)
+            state = self._step.solve(_beyond(state, stage), loaded)
             yield stage, state
 
     def _observe(self, x: Array, loaded: bool) -> Array:
@@ -259,10 +259,15 @@ class TransientModel(_PDEModel):
             if path:
                 (stage, after), before = path[level], path[level - 1][1]
                 self._step.add_gradients(totals, first, before, stage, loaded)
-                self._step.add_gradients(
-                    totals, second, before + _REACH * (stage - before), after, loaded
-                )
+                self._step.add_gradients(totals, second, _beyond(before, stage), after, loaded)
         return pulled
+
+
+def _beyond(state: Array, stage: Array) -> Array:
+    """What the second stage starts from."""
+    result = stage - state
+    result *= _REACH
+    return np.add(result, state, out=result)
 
 
 def observation_times(times: Any) -> Array:

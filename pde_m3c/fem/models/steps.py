@@ -98,9 +98,8 @@ class LinearStep:
 
     def solve_adjoint(self, y: Array) -> tuple[Array, Array]:
         """For the functional yᵀu: its gradient in x, and the adjoint state λ."""
-        rhs = np.array(y)
-        rhs[self._fixed] = 0
-        multiplier = self._solver.solve(rhs, transpose=True)
+        multiplier = self._solver.solve(y, transpose=True)
+        multiplier[self._fixed] = 0  # These rows are coupled to no others.
         return self._right.value.times(multiplier, transpose=True), multiplier
 
     def add_gradients(

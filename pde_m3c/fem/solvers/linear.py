@@ -1,6 +1,6 @@
 """Solves with a PDE matrix by PETSc KSP, in blocks, with the factorization kept."""
 
-from typing import Any, Literal
+from typing import Any
 
 from mpi4py import MPI
 
@@ -134,19 +134,18 @@ class Solver:
         residual.destroy()
         return sizes
 
-    @property
-    def _order(self) -> Literal["C", "F"]:
-        return "F" if self._sweeps is None else "C"
-
     def solve(self, block: Array, transpose: bool = False) -> Array:
         """The solution for each column of `block`."""
-        scaled = np.multiply(self._scale, block, order=self._order)
-        solution = self._solve_balanced(scaled, transpose)
+        if self._sweeps is not None:
+            return self._solve_balanced(block, transpose, self._scale)
+        solution = self._solve_balanced(np.multiply(self._scale, block, order="F"), transpose)
         solution *= self._scale
         return solution
 
-    def _solve_balanced(self, block: Array, transpose: bool) -> Array:
+    def _solve_balanced(self, block: Array, transpose: bool, scale: Array | None = None) -> Array:
         operation = self._ksp.matSolve
+        if self._sweeps is not None:
+            self._sweeps.scale = scale
         if transpose and not self._symmetric:
             if self._kind == "iterative":
                 return self._transpose()._solve_balanced(block, transpose=False)
@@ -157,7 +156,7 @@ class Solver:
         return self._run(operation, block)
 
     def _run(self, operation: Any, block: Array) -> Array:
-        solution = on_block(operation, self._matrix, block, self._order)
+        solution = on_block(operation, self._matrix, block, "C" if self._sweeps else "F")
         if self._ksp.getConvergedReason() < 0:
             remedy = '; try the solver "direct"' if self._kind == "iterative" else ""
             raise SolveError(

@@ -25,7 +25,7 @@ _STALE_ITERATIONS = 10
 _STATIC_PIVOT = 1e-7
 # A factor that leaves more of a residual than this gives way to one that pivots.
 _MOST_RESIDUAL = 0.1
-_TOLERANCE = 1e-11
+_TOLERANCE, _TANGENT_TOLERANCE = 1e-10, 1e-7
 _EXTERNAL_LIBRARY = 76  # PETSC_ERR_LIB
 _OPTIONS = {
     "snes_max_it": 20,
@@ -198,7 +198,7 @@ class NewtonSolver:
             self._work.array[:] = load / self._force
             self._work.array[self._fixed] = 0
             self._x.array[:] = 0 if guess is None else guess[: self.rows] / self._units
-            self._ksp.setTolerances(rtol=1e-9)
+            self._ksp.setTolerances(rtol=_TANGENT_TOLERANCE)
             self._ksp.setInitialGuessNonzero(guess is not None)
             self._ksp.solve(self._work, self._x)
             self._ksp.setInitialGuessNonzero(False)

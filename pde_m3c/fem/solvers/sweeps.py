@@ -43,8 +43,10 @@ class Planner:
 
 def _metis(graph: Any) -> Any:
     graph = graph.sorted_indices()
-    csr = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data
-    matrix = PETSc.Mat().createAIJ(graph.shape, csr=csr, comm=PETSc.COMM_SELF)
+    csr = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType)
+    matrix = PETSc.Mat().createAIJ(
+        graph.shape, csr=(*csr, np.ones(graph.nnz)), comm=PETSc.COMM_SELF
+    )
     orders = matrix.getOrdering("metisnd")
     order = np.array(orders[0].indices)
     for item in (matrix, *orders):
@@ -57,10 +59,14 @@ class Sweeps:
 
     Its blocks are stored row by row, where PETSc's are by columns. A KSP of the type "preonly"
     passes them on unread.
+
+    Attributes:
+        scale: D, to solve with S where the factor is of D S D. That saves two passes over a block.
     """
 
     def __init__(self, planner: Planner) -> None:
         self._planner = planner
+        self.scale: Array | None = None
         self._panels: Panels | None = None
 
     @classmethod
@@ -101,7 +107,7 @@ class Sweeps:
         assert self._panels is not None
         given, found = x.getDenseArray(readonly=True), y.getDenseArray()
         rows = [block.T.reshape(block.shape) for block in (given, found)]
-        self._panels.sweep(*rows, transpose=transpose)
+        self._panels.sweep(*rows, scale=self.scale, transpose=transpose)
 
     def matApplyTranspose(self, pc: Any, x: Any, y: Any) -> None:
         self.matApply(pc, x, y, transpose=True)

@@ -24,7 +24,7 @@ _SIGNATURES = {
     "join": "vippiip",
     "factor": "ipiiippplp",
     "invert": "vpipplp",
-    "sweep": "vpippipplpi",
+    "sweep": "vpippipplppi",
 }
 _TYPES: dict[str, Any] = {"v": None, "i": ctypes.c_int, "l": ctypes.c_int64, "p": ctypes.c_void_p}
 

@@ -58,7 +58,9 @@ class Elimination:
         if self.comm is not None:
             own, seen, links = self._share(rows, columns, count)
         inside = seen >= 0
-        graph = _graph(np.hstack([[own[rows][inside], seen[inside]], links]), self.nodes)
+        graph = _graph(
+            np.r_[own[rows][inside], links[0]], np.r_[seen[inside], links[1]], self.nodes
+        )
         rank = self._ranks(call, graph, ordering)
         self._lay_out(call, _renumbered(graph, rank))
         self.position = rank[own].astype(np.int32)
@@ -76,9 +78,9 @@ class Elimination:
         comm = self.comm
         assert comm is not None
         ends = np.cumsum([0, *comm.allgather(count)])
-        owners = np.searchsorted(ends, columns, side="right") - 1
-        level = np.zeros(count, dtype=int)
-        np.maximum.at(level, rows, np.frexp(owners ^ comm.rank)[1] * (owners < comm.rank))
+        earlier, level = columns < ends[comm.rank], np.zeros(count, dtype=int)
+        owners = np.searchsorted(ends, columns[earlier], side="right") - 1
+        np.maximum.at(level, rows[earlier], np.frexp(owners ^ comm.rank)[1])
         mine = np.flatnonzero(level)
         levels, shared = np.hstack(comm.allgather([level[mine], mine + ends[comm.rank]]))
         self.private = count - len(mine)
@@ -87,7 +89,8 @@ class Elimination:
         numbers[np.flatnonzero(level == 0) + ends[comm.rank]] = np.arange(self.private)
         numbers[shared[np.argsort(levels, kind="stable")]] = np.arange(self.private, self.nodes)
         own, seen = numbers[ends[comm.rank] :][:count], numbers[columns]
-        pairs = np.array([own[rows], seen])[:, seen >= self.private] - self.private
+        reaching = np.flatnonzero(seen >= self.private)
+        pairs = np.array([own[rows[reaching]], seen[reaching]]) - self.private
         # Those beside this rank's private nodes may all become neighbours, as a star makes them.
         beside = np.unique(pairs[1, pairs[0] < 0])
         star = [np.repeat(beside[:1], len(beside)), beside]
@@ -141,8 +144,11 @@ class Elimination:
         return self.start[panels] + within * widths + columns - self.first[panels]
 
 
-def _graph(links: Indices, size: int) -> Any:
-    one_way = sparse.csr_array((np.ones(links.shape[1]), links.astype(np.int32)), (size, size))
+def _graph(starts: Any, ends: Any, size: int) -> Any:
+    one_way = sparse.csr_array(
+        (np.ones(len(starts), dtype=bool), (starts.astype(np.int32), ends.astype(np.int32))),
+        (size, size),
+    )
     return one_way + one_way.T
 
 

@@ -86,13 +86,15 @@ class Panels:
         block: Array,
         result: Array | None = None,
         *,
+        scale: Array | None = None,
         transpose: bool = False,
         forward: bool = True,
         backward: bool = True,
     ) -> Array:
         """U⁻¹ L⁻¹ `block`, or its transpose, or one of the two sweeps alone.
 
-        A `result` that is given has to be stored row by row.
+        A `result` that is given has to be stored row by row. A `scale` multiplies the rows before
+        and after.
         """
         block, plan = np.ascontiguousarray(block, dtype=float), self.plan
         result = np.empty_like(block) if result is None else result
@@ -103,7 +105,7 @@ class Panels:
             lanes = -(-columns // 4) * 4
             work = _work(plan.nodes * lanes)
             given, found = (x.ctypes.data + 8 * first for x in (block, result))
-            arguments = *triangles, columns, given, found, step, work, lanes
+            arguments = *triangles, columns, given, found, step, scale, work, lanes
             if plan.comm is None:
                 self._run("sweep", sum(stages), *arguments)
                 continue

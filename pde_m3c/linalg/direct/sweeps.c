@@ -74,27 +74,29 @@ INLINE void panel_backward(Panel own, const real *w, real *work, int lanes, cons
         else kernel(own, values + own.start, work + l, lanes, 1); \
     }
 
-INLINE void move_row(real *to, const real *from, int count)
+INLINE void move_row(real *to, const real *from, int count, real scale)
 {
     int c = 0;
-    for (; c + 4 <= count; c += 4) *(Four *)(to + c) = *(const Four *)(from + c);
+    for (; c + 4 <= count; c += 4) *(Four *)(to + c) = scale * *(const Four *)(from + c);
     for (int k = 0; k < 3; k++)
-        if (c + k < count) to[c + k] = from[c + k];
+        if (c + k < count) to[c + k] = scale * from[c + k];
 }
 
 /* The `stages` of a solve for `columns` of a block, which has a `step` from row to row.
+ * Any `scale` multiplies the rows before and after.
  * Ranks sum the shared rows of `work` after the second stage. */
 enum { READ = 1, PRIVATE = 2, SHARED = 4, BACKWARD = 8, WRITE = 16 };
 
 void sweep(const Layout *layout, int stages, real *lower, real *upper, int columns,
-           const real *block, real *result, int64_t step, real *work, int lanes)
+           const real *block, real *result, int64_t step, const real *scale, real *work, int lanes)
 {
     int nodes = layout->first[layout->panels], shared = layout->first[layout->private_panels];
     if (stages & READ) {
         int unset = columns < lanes ? 0 : shared;
         memset(ROW(unset), 0, sizeof(real) * (nodes - unset) * lanes);
         for (int i = 0; i < layout->owned; i++)
-            move_row((real *)ROW(layout->position[i]), block + i * step, columns);
+            move_row((real *)ROW(layout->position[i]), block + i * step, columns,
+                     scale ? scale[i] : 1);
     }
     int from = stages & PRIVATE ? 0 : layout->private_panels;
     int to = stages & SHARED ? layout->panels : layout->private_panels;
@@ -103,5 +105,6 @@ void sweep(const Layout *layout, int stages, real *lower, real *upper, int colum
         for (int p = layout->panels - 1; p >= 0; p--) ALL_LANES(panel_backward, upper)
     if (stages & WRITE)
         for (int i = 0; i < layout->owned; i++)
-            move_row(result + i * step, (real *)ROW(layout->position[i]), columns);
+            move_row(result + i * step, (real *)ROW(layout->position[i]), columns,
+                     scale ? scale[i] : 1);
 }

@@ -132,8 +132,8 @@ class Marginal:
         left = np.hstack([left, solution])
         right = None if right is None else np.hstack([right, solution])
         if self.settings.gradient == "analytic":
-            terms = slope[:, None] * psi.contract(left, right) / 2
-            return penalty - terms[:, -1] - slope * psi.contract_mean(solution), terms[:, :-1]
+            terms = slope[:, None] * psi.contract(left, right, with_mean=True) / 2
+            return penalty - terms[:, -1], terms[:, :-1]
 
         def traces(there: Psi) -> Array:
             return column_dots(left, there(left if right is None else right)) / 2
