@@ -35,8 +35,9 @@ class LowRank(Whitener):
         return self._vectors if self._exact_leading else super().leading
 
     def _inverse_root(self, block: Array) -> Array:
-        excess = (self.levels**-0.5 - self._floor**-0.5)[:, None]
-        return self._floor**-0.5 * block + self._vectors @ (excess * (self._vectors.T @ block))
+        excess = self.levels**-0.5 - self._floor**-0.5
+        # BLAS is quicker with the narrow block on the left.
+        return self._floor**-0.5 * block + (block.T @ self._vectors * excess @ self._vectors.T).T
 
     def whiten(self, block: Array) -> Array:
         return self._inverse_root(self._noise.whiten(block))

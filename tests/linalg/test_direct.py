@@ -13,6 +13,7 @@ from pde_m3c.linalg import sparse_factor
 from pde_m3c.linalg.direct import compiling
 from pde_m3c.linalg.direct.elimination import Elimination, minimum_degree
 from pde_m3c.linalg.direct.factors import Panels, ZeroPivot
+from pde_m3c.linalg.direct.products import sparse_product
 
 GRAPHS = st.tuples(st.integers(1, 500), st.integers(1, 3), st.sampled_from([0.5, 2, 30, 400]))
 
@@ -48,6 +49,13 @@ def test_the_inverse_of_a_series_has_the_diagonals_of_dense_powers(graph, single
     for diagonal in panels.invert()[:, plan.diagonal]:
         np.testing.assert_allclose(diagonal, np.diag(power), rtol=1e-3 if single else 1e-10)
         power = inverse * weights @ power
+
+
+@pytest.mark.parametrize("columns", [1, 4, 7, 8, 9, 16, 21, 64])
+def test_the_product_with_a_block_is_scipys(columns):
+    matrix = sparse.random_array((70, 50), density=0.1, rng=0, format="csr")
+    block = np.random.default_rng(0).standard_normal((50, columns))
+    np.testing.assert_allclose(sparse_product(matrix, block), matrix @ block, atol=1e-14)
 
 
 @pytest.mark.parametrize("pivot", [0.0, -1.0, np.nan])

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.direct.products import sparse_product
 
 
 def assemble_vector(form: Any) -> Array:
@@ -38,7 +39,7 @@ def on_block(
 
 
 class Matrix:
-    """An assembled bilinear form. SciPy multiplies, since it takes a block row by row."""
+    """An assembled bilinear form. It multiplies outside PETSc, to take a block row by row."""
 
     def __init__(self, form: Any, like: "Matrix | None" = None) -> None:
         """One that it is `like` gives the pattern, which takes as long to find as the values."""
@@ -79,7 +80,7 @@ class _Rows:
             self._sent = [numbers - ends[rank] for numbers in asked]
 
     def times(self, block: Array) -> Array:
-        result = self._own @ block
+        result = sparse_product(self._own, block)
         if self._comm.size > 1:
             received = self._comm.alltoall([block[rows] for rows in self._sent])
             result[self._touched] += self._others @ np.vstack(received)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from pde_m3c.model.parameter import Parameter
 # ring as it does under Crank–Nicolson, and both stages share one matrix.
 _GAMMA = 1 - np.sqrt(0.5)
 _REACH = (1 - _GAMMA) / _GAMMA
+_CACHED_NODES, _CACHED_COLUMNS = 8000, 24
 
 
 class _PDEModel(ForwardModel):
@@ -70,11 +71,19 @@ class _PDEModel(ForwardModel):
 
     def apply(self, x: Array, /, **values: Any) -> Array:
         self.prepare(**values)
-        return self._observe(x, loaded=False)
+        return self._in_parts(lambda part: self._observe(part, loaded=False), x)
 
     def adjoint(self, y: Array, /, **values: Any) -> Array:
         self.prepare(**values)
-        return self._pull_back(y, None, False, {})
+        return self._in_parts(lambda part: self._pull_back(part, None, False, {}), y)
+
+    def _in_parts(self, product: Callable[[Array], Array], block: Array) -> Array:
+        """On a small mesh, a march on fewer columns at a time stays in the cache."""
+        small = self._states_kept > 1 and self.space.size < _CACHED_NODES * self.space.comm.size
+        if not small or block.shape[1] <= _CACHED_COLUMNS:
+            return product(block)
+        parts = np.array_split(block, -(-block.shape[1] // _CACHED_COLUMNS), axis=1)
+        return np.hstack([*map(product, parts)])
 
     def _gradient(self, y: Array, x: Array, loaded: bool, width: int) -> dict[str, Array]:
         totals = {name: np.zeros((item.size, y.shape[1])) for name, item in self.parameters.items()}

@@ -21,6 +21,8 @@ from pde_m3c.linalg.team import sum_over
 
 # Assembling and factoring the Jacobian costs about as much as this many GMRES iterations.
 _STALE_ITERATIONS = 10
+# With a fresh factor a solve takes up to this many, so only the others count against an old one.
+_FRESH_ITERATIONS = 3
 # What stands in for a zero on the diagonal, as a share of the pivot that it would become.
 _STATIC_PIVOT = 1e-7
 # A factor that leaves more of a residual than this gives way to one that pivots.
@@ -70,7 +72,7 @@ class NewtonSolver:
         self._create()
 
     def _create(self) -> None:
-        self._stale = True
+        self._stale, self._wasted = True, 0
         self._x, self._work = self._jacobian.createVecs()
         self._snes = PETSc.SNES().create(self._comm)
         self._snes.setOptionsPrefix(self._prefix)
@@ -125,7 +127,8 @@ class NewtonSolver:
 
     def _linearize(self, _: Any, x: Any, *_matrices: Any) -> None:
         self._take(x)
-        if self._stale or self._ksp.getIterationNumber() > _STALE_ITERATIONS:
+        self._wasted += max(self._ksp.getIterationNumber() - _FRESH_ITERATIONS, 0)
+        if self._stale or self._wasted > _STALE_ITERATIONS:
             self._refactor()
         # No more digits than Newton's step has, nor than are still missing.
         left = self._snes.getFunctionNorm() / self._scale
@@ -149,7 +152,7 @@ class NewtonSolver:
         self._ksp.pc.setReusePreconditioner(False)
         self._ksp.pc.setUp()
         self._ksp.pc.setReusePreconditioner(True)
-        self._stale = False
+        self._stale, self._wasted = False, 0
 
     def _swept(self, sweeps: Sweeps) -> bool:
         """Factor without pivoting. GMRES mends what the small entries on the diagonal change."""

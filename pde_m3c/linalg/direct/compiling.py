@@ -19,6 +19,8 @@ _SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _WAIT_SECONDS = 120
 # The result and the arguments of each function: v(oid), i(nt), l(ong) and p(ointer).
 _SIGNATURES = {
+    "vector_lanes": "i",
+    "multiply": "vipppipp",
     "tree": "vipppp",
     "fill": "vippppppp",
     "join": "vippiip",
@@ -30,7 +32,7 @@ _TYPES: dict[str, Any] = {"v": None, "i": ctypes.c_int, "l": ctypes.c_int64, "p"
 
 
 class Kernels:
-    """The C functions for numbers of one `dtype`, and the address of BLAS's `gemm`."""
+    """The C functions for numbers of one `dtype`, a vector's `lanes`, and BLAS's `gemm`."""
 
     def __init__(self, path: Path, dtype: Any) -> None:
         self._library, self.dtype = ctypes.CDLL(str(path)), dtype
@@ -38,6 +40,7 @@ class Kernels:
             function = getattr(self._library, name)
             function.restype, *arguments = (_TYPES[letter] for letter in letters)
             function.argtypes = arguments
+        self.lanes = self("vector_lanes")
         self.gemm = _blas_address("dgemm" if dtype == np.float64 else "sgemm")
 
     def __call__(self, name: str, *arguments: Any) -> int:

@@ -102,7 +102,7 @@ class Panels:
         stages = [_READ | _PRIVATE * forward, _SHARED * forward | _BACKWARD * backward | _WRITE]
         for first in range(0, step, _MOST_LANES):
             columns = min(_MOST_LANES, step - first)
-            lanes = -(-columns // 4) * 4
+            lanes = -(-columns // self._call.lanes) * self._call.lanes
             work = _work(plan.nodes * lanes)
             given, found = (x.ctypes.data + 8 * first for x in (block, result))
             arguments = *triangles, columns, given, found, step, scale, work, lanes

@@ -1,22 +1,33 @@
-/* Solves with a factor. `work` has a row of `lanes` numbers for each unknown, a multiple of 4. */
+/* Solves with a factor, and products with a matrix, on blocks that are stored row by row.
+ * `work` has a row of `lanes` numbers for each unknown, a multiple of a vector's. */
 #include "panels.h"
 
-typedef real Four __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real))));
+#ifdef __AVX512F__
+#define LANES 8
+#define SUMS_HELD 16
+#else
+#define LANES 4
+#define SUMS_HELD 8
+#endif
+
+int vector_lanes(void) { return LANES; }
+
+typedef real Vector __attribute__((vector_size(LANES * sizeof(real)), aligned(sizeof(real))));
 #define INLINE static inline __attribute__((always_inline))
-#define ROW(i) ((Four *)(work + (int64_t)(i) * lanes))
-#define EACH for (int v = 0; v < fours; v++)
+#define ROW(i) ((Vector *)(work + (int64_t)(i) * lanes))
+#define EACH for (int v = 0; v < vectors; v++)
 /* A wide panel is swept back this many rows at a time, which stay in the first cache. */
 #define WIDE 24
 #define CHUNK 16
 
 /* Several sums at a time, so that no addition waits for the one before. */
-#define TOGETHER (fours == 1 ? 8 : fours == 2 ? 4 : 2)
+#define TOGETHER (vectors == 1 ? 8 : SUMS_HELD / (vectors == 2 ? 2 : 4))
 #define SUMS for (int o = 0; o < count; o++) EACH
 
 INLINE void rows_forward(Panel own, int r, const int count, const real *w, real *work, int lanes,
-                         const int fours)
+                         const int vectors)
 {
-    Four sum[8][4];
+    Vector sum[8][4];
     SUMS sum[o][v] = ROW(own.rows[r + o])[v];
     w += (own.width + r) * own.width;
     for (int c = 0; c < own.width; c++)
@@ -25,40 +36,41 @@ INLINE void rows_forward(Panel own, int r, const int count, const real *w, real 
 }
 
 INLINE void columns_backward(Panel own, int c, const int count, int from, int to, const real *w,
-                             real *work, int lanes, const int fours)
+                             real *work, int lanes, const int vectors)
 {
-    Four sum[8][4];
+    Vector sum[8][4];
     SUMS sum[o][v] = ROW(own.first + c + o)[v];
     for (int r = from; r < to; r++)
         SUMS sum[o][v] -= w[(own.width + r) * own.width + c + o] * ROW(own.rows[r])[v];
     SUMS ROW(own.first + c + o)[v] = sum[o][v];
 }
 
-INLINE void panel_forward(Panel own, const real *w, real *work, int lanes, const int fours)
+INLINE void panel_forward(Panel own, const real *w, real *work, int lanes, const int vectors)
 {
     int n = own.width, r = 0;
     for (int i = n - 1; i >= 0; i--) {
-        Four sum[4] = {{0}};
+        Vector sum[4] = {{0}};
         for (int c = 0; c <= i; c++) EACH sum[v] += w[i * n + c] * ROW(own.first + c)[v];
         EACH ROW(own.first + i)[v] = sum[v];
     }
     for (; r + TOGETHER <= own.below; r += TOGETHER)
-        rows_forward(own, r, TOGETHER, w, work, lanes, fours);
-    for (; r < own.below; r++) rows_forward(own, r, 1, w, work, lanes, fours);
+        rows_forward(own, r, TOGETHER, w, work, lanes, vectors);
+    for (; r + 2 <= own.below; r += 2) rows_forward(own, r, 2, w, work, lanes, vectors);
+    if (r < own.below) rows_forward(own, r, 1, w, work, lanes, vectors);
 }
 
-INLINE void panel_backward(Panel own, const real *w, real *work, int lanes, const int fours)
+INLINE void panel_backward(Panel own, const real *w, real *work, int lanes, const int vectors)
 {
     int n = own.width, chunk = n < WIDE ? own.below : CHUNK;
     for (int from = 0; from < own.below; from += chunk) {
         int c = 0, to = from + chunk < own.below ? from + chunk : own.below;
         for (; c + TOGETHER <= n; c += TOGETHER)
-            columns_backward(own, c, TOGETHER, from, to, w, work, lanes, fours);
-        for (; c + 2 <= n; c += 2) columns_backward(own, c, 2, from, to, w, work, lanes, fours);
-        if (c < n) columns_backward(own, c, 1, from, to, w, work, lanes, fours);
+            columns_backward(own, c, TOGETHER, from, to, w, work, lanes, vectors);
+        for (; c + 2 <= n; c += 2) columns_backward(own, c, 2, from, to, w, work, lanes, vectors);
+        if (c < n) columns_backward(own, c, 1, from, to, w, work, lanes, vectors);
     }
     for (int c = 0; c < n; c++) {
-        Four sum[4] = {{0}};
+        Vector sum[4] = {{0}};
         for (int i = c; i < n; i++) EACH sum[v] += w[i * n + c] * ROW(own.first + i)[v];
         EACH ROW(own.first + c)[v] = sum[v];
     }
@@ -66,19 +78,20 @@ INLINE void panel_backward(Panel own, const real *w, real *work, int lanes, cons
 
 /* Panel `p`, with as many lanes at a time as the registers hold. */
 #define ALL_LANES(kernel, values) \
-    for (int l = 0, left; (left = lanes - l) > 0; l += 16) { \
+    for (int l = 0, left; (left = lanes - l) > 0; l += 4 * LANES) { \
         Panel own = panel(layout, p); \
-        if (left >= 16) kernel(own, values + own.start, work + l, lanes, 4); \
-        else if (left == 12) kernel(own, values + own.start, work + l, lanes, 3); \
-        else if (left == 8) kernel(own, values + own.start, work + l, lanes, 2); \
+        if (left >= 4 * LANES) kernel(own, values + own.start, work + l, lanes, 4); \
+        else if (left == 3 * LANES) kernel(own, values + own.start, work + l, lanes, 3); \
+        else if (left == 2 * LANES) kernel(own, values + own.start, work + l, lanes, 2); \
         else kernel(own, values + own.start, work + l, lanes, 1); \
     }
 
 INLINE void move_row(real *to, const real *from, int count, real scale)
 {
     int c = 0;
-    for (; c + 4 <= count; c += 4) *(Four *)(to + c) = scale * *(const Four *)(from + c);
-    for (int k = 0; k < 3; k++)
+    for (; c + LANES <= count; c += LANES)
+        *(Vector *)(to + c) = scale * *(const Vector *)(from + c);
+    for (int k = 0; k < LANES - 1; k++)
         if (c + k < count) to[c + k] = scale * from[c + k];
 }
 
@@ -107,4 +120,24 @@ void sweep(const Layout *layout, int stages, real *lower, real *upper, int colum
         for (int i = 0; i < layout->owned; i++)
             move_row(result + i * step, (real *)ROW(layout->position[i]), columns,
                      scale ? scale[i] : 1);
+}
+
+/* The product of a matrix in compressed rows with a block of at least a vector's `columns`. */
+void multiply(int rows, const int *starts, const int *places, const real *values, int columns,
+              const real *block, real *result)
+{
+    for (int i = 0; i < rows; i++)
+        for (int next = 0; next < columns; next += 2 * LANES) {
+            /* The last vectors overlap those before, where the columns do not fill them. */
+            int last = columns - LANES, one = next < last ? next : last;
+            int two = next + LANES < last ? next + LANES : last;
+            Vector first = {0}, second = {0};
+            for (int k = starts[i]; k < starts[i + 1]; k++) {
+                const real *row = block + (int64_t)places[k] * columns;
+                first += values[k] * *(const Vector *)(row + one);
+                second += values[k] * *(const Vector *)(row + two);
+            }
+            *(Vector *)(result + (int64_t)i * columns + one) = first;
+            *(Vector *)(result + (int64_t)i * columns + two) = second;
+        }
 }
