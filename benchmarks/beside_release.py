@@ -81,7 +81,7 @@ def second_rank(diffusivity):
     flags = ["--diffusivity", str(diffusivity)]
     walls = [
         [measure(demo, ranks, name="advection-diffusion", flags=flags)["wall"] for ranks in (1, 2)]
-        for _ in range(3)
+        for _ in range(2)
     ]
     one, two = np.min(walls, axis=0)
     row(diffusivity, one, two, one / two)

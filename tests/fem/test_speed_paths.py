@@ -103,7 +103,7 @@ def test_a_tabulated_prior_knows_its_own_variance_exactly(monkeypatch):
     monkeypatch.setattr("pde_m3c.fem.priors.variance._LARGE", 0)
     prior, values = fem.Matern(unit_space(5, 3), std=1, length=m3c.Parameter()), {"length": 0.37}
     diagonal = np.diag(prior.correlate(np.eye(216), values))
-    assert 1e-5 < np.abs(diagonal - 1).max() < 0.04
+    assert 1e-5 < np.abs(diagonal - 1).max() < 0.06
     np.testing.assert_allclose(prior.variance(values), diagonal, rtol=1e-9)
 
 

@@ -131,8 +131,8 @@ class Variance:
 class TabulatedVariance(Variance):
     """For one length that moves: a cubic through exact values at lengths that are fixed.
 
-    A search then needs about five of them, and the std stays within 2%. The geometries are the
-    `anchor` with its metric scaled.
+    A search then needs about five of them, and the std stays within 2%. A large 3D mesh has fewer,
+    in single precision, for 3%. The geometries are the `anchor` with its metric scaled.
     """
 
     def __init__(self, space: MeshSpace, operator: Resolvents, anchor: Geometry) -> None:
@@ -142,6 +142,7 @@ class TabulatedVariance(Variance):
         self._knots: dict[int, Array] = {}
         self._measured: Geometry | None = None
         self._large = space.dimension == 3 and space.size > _LARGE
+        self._spacing *= 4 / 3 if self._large else 1
 
     def _spline(self, geometry: Geometry, *, slope: bool) -> Array:
         """Catmull and Rom's, whose slope is continuous."""

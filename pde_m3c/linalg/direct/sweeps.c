@@ -19,6 +19,8 @@ typedef real Vector __attribute__((vector_size(LANES * sizeof(real)), aligned(si
 /* A wide panel is swept back this many rows at a time, which stay in the first cache. */
 #define WIDE 24
 #define CHUNK 16
+/* How many numbers ahead such a panel is fetched, since its rows are read side by side. */
+#define AHEAD 2048
 
 /* Several sums at a time, so that no addition waits for the one before. */
 #define TOGETHER (vectors == 1 ? 8 : SUMS_HELD / (vectors == 2 ? 2 : 4))
@@ -30,8 +32,10 @@ INLINE void rows_forward(Panel own, int r, const int count, const real *w, real 
     Vector sum[8][4];
     SUMS sum[o][v] = ROW(own.rows[r + o])[v];
     w += (own.width + r) * own.width;
-    for (int c = 0; c < own.width; c++)
+    for (int c = 0; c < own.width; c++) {
+        if (own.width >= WIDE) __builtin_prefetch(w + AHEAD + c * count);
         SUMS sum[o][v] -= w[o * own.width + c] * ROW(own.first + c)[v];
+    }
     SUMS ROW(own.rows[r + o])[v] = sum[o][v];
 }
 
@@ -40,8 +44,11 @@ INLINE void columns_backward(Panel own, int c, const int count, int from, int to
 {
     Vector sum[8][4];
     SUMS sum[o][v] = ROW(own.first + c + o)[v];
-    for (int r = from; r < to; r++)
+    const real *next = w + (own.width + to) * own.width + c * CHUNK;
+    for (int r = from; r < to; r++) {
+        if (own.width >= WIDE) __builtin_prefetch(next + (r - from) * count);
         SUMS sum[o][v] -= w[(own.width + r) * own.width + c + o] * ROW(own.rows[r])[v];
+    }
     SUMS ROW(own.first + c + o)[v] = sum[o][v];
 }
 
