@@ -68,8 +68,7 @@ def tuned(method, seeds=(0,)):
 
 
 def seismic():
-    plans = [tuned("m3c", SEEDS), tuned("saa", SEEDS), tuned("exact")]
-    full = table("seismic", 256, [*paper_rows((2, 5, 10, 15), max_iterations=60), *plans])
+    full = table("seismic", 256, [tuned("m3c", SEEDS), tuned("saa", SEEDS), tuned("exact")])
     ours, saa = full["m3c"], full["saa"]
     target("F − F* of m3c", ours["excess"], most=0.1)
     target("products with Q", ours["with_q"], most=2000)
@@ -78,16 +77,22 @@ def seismic():
     target("GB on both ranks together", ours["gigabytes"], most=1)
     target("F − F* of saa", saa["excess"], most=0.25)
     target("products with Q of saa", saa["with_q"], most=21_555)
+    table(
+        "seismic",
+        32,
+        [*paper_rows((2, 5, 10, 15), max_iterations=60), tuned("m3c"), tuned("exact")],
+    )
 
 
 def super_resolution():
-    # Option (b) for SAA factors Ψ for each of 2,600 differences, which takes over ten minutes.
-    plans = [plan for plan in paper_rows((15,), max_iterations=6) if plan[0] != "saa (b)"]
-    ours = table("super-resolution", 128, [tuned("m3c", SEEDS), tuned("saa"), *plans])["m3c"]
+    ours = table("super-resolution", 128, [tuned("m3c", SEEDS), tuned("saa")])["m3c"]
     target("F − F* of m3c", ours["excess"], most=2)
     target("products with A and Aᵀ", ours["with_a"], most=375_000)
     target("seconds", ours["seconds"], most=60)
     target("parameter error", ours["theta_error"], most=0.047)
+    table(
+        "super-resolution", 32, [*paper_rows((15,), max_iterations=4), tuned("m3c"), tuned("exact")]
+    )
 
 
 def main(*names):
