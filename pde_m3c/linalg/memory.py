@@ -58,6 +58,7 @@ def block_width(rows: int, most: int = 64) -> int:
     return max(1, min(most, _BLOCK_BYTES // (8 * max(rows, 1))))
 
 
+@cache
 def keep_freed_blocks() -> None:
     """Have the allocator reuse the memory of blocks, where it would ask the system for each anew.
 

@@ -1,5 +1,7 @@
 """An operator as a PETSc shell matrix, and solves with it by KSP."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +26,20 @@ def reason_name(solver: Any) -> str:
     code = solver.getConvergedReason()
     names = vars(type(solver).ConvergedReason).items()
     return next((name for name, value in names if value == code and name.isupper()), str(code))
+
+
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """Let a signal that lands in a Python callback out as itself, and not as PETSc's error."""
+    try:
+        yield
+    except RuntimeError as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__cause__ or cause.__context__
+        if cause is None:
+            raise
+        raise cause from None
 
 
 class _Shell:

@@ -123,13 +123,17 @@ class Psi:
     def misfit(self) -> Array:
         """b − Aμ, less the model's offset, as a column."""
 
-        def predicted(_: slice) -> Array:
-            offset = self.operators.offset(self.forward_values)
-            return offset + self.forward(self.mean) if self._has_mean else offset
+        operators = self.operators
 
-        return self.problem.data[:, None] - self._by_model(predicted)
+        def predicted(_: slice) -> tuple[Array, bool]:
+            offset = operators.offset(self.forward_values)
+            data = offset + self.forward(self.mean) if self._has_mean else offset
+            return data, operators.has_offset
 
-    def _by_model(self, work: Callable[[slice], Array]) -> Array:
+        data, operators.has_offset = self._by_model(predicted)  # One group has asked the model.
+        return self.problem.data[:, None] - data
+
+    def _by_model[T](self, work: Callable[[slice], T]) -> T:
         """One column that needs A alone, so that the prior is not factored for it."""
         prepare = partial(self.problem.forward.prepare, **self.forward_values)
         return self.operators.team.share(work, 1, 1, prepare)[0]

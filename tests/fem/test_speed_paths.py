@@ -116,3 +116,14 @@ def test_a_flow_that_starts_from_a_coarse_one_is_the_same_in_fewer_steps():
     assert flows[1][1] < flows[0][1]
     with pytest.raises(m3c.InputError, match="as many forces"):
         fem.NavierStokes(unit_space(4).mesh, 0.1, [(0.5, 0.5)], 1.0, start=flow)
+
+
+def test_an_interrupt_inside_a_solve_stays_an_interrupt(monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    space = unit_space(4)
+    monkeypatch.setattr("pde_m3c.linalg.direct.factors.Panels.sweep", interrupt)
+    for task in (transport(space).prepare, fem.NavierStokes(space.mesh, 0.1).solve):
+        with pytest.raises(KeyboardInterrupt):
+            task()

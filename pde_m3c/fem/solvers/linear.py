@@ -13,7 +13,7 @@ from pde_m3c.fem.solvers.balancing import Balanced, Entries
 from pde_m3c.fem.solvers.sweeps import Planner, Sweeps
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.memory import memory_per_rank
-from pde_m3c.linalg.petsc_shell import reason_name
+from pde_m3c.linalg.petsc_shell import own_errors, reason_name
 
 KINDS = ("auto", "direct", "iterative")
 # Up to here PETSc's own LU is as fast as MUMPS on blocks, and three times faster on one column.
@@ -156,7 +156,8 @@ class Solver:
         return self._run(operation, block)
 
     def _run(self, operation: Any, block: Array) -> Array:
-        solution = on_block(operation, self._matrix, block, "C" if self._sweeps else "F")
+        with own_errors():
+            solution = on_block(operation, self._matrix, block, "C" if self._sweeps else "F")
         if self._ksp.getConvergedReason() < 0:
             remedy = '; try the solver "direct"' if self._kind == "iterative" else ""
             raise SolveError(

@@ -16,7 +16,7 @@ from pde_m3c.fem.solvers.balancing import entries_of
 from pde_m3c.fem.solvers.linear import configure
 from pde_m3c.fem.solvers.sweeps import Planner, Sweeps
 from pde_m3c.linalg.arrays import Array
-from pde_m3c.linalg.petsc_shell import reason_name
+from pde_m3c.linalg.petsc_shell import own_errors, reason_name
 from pde_m3c.linalg.team import sum_over
 
 # Assembling and factoring the Jacobian costs about as much as this many GMRES iterations.
@@ -27,7 +27,7 @@ _FRESH_ITERATIONS = 3
 _STATIC_PIVOT = 1e-7
 # A factor that leaves more of a residual than this gives way to one that pivots.
 _MOST_RESIDUAL = 0.1
-_TOLERANCE, _TANGENT_TOLERANCE = 1e-10, 1e-7
+_TOLERANCE, _TANGENT_TOLERANCE = 1e-10, 1e-9
 _EXTERNAL_LIBRARY = 76  # PETSC_ERR_LIB
 _OPTIONS = {
     "snes_max_it": 20,
@@ -180,7 +180,8 @@ class NewtonSolver:
         self._x.array[:] = self._state.x.array[: self.rows] / self._units
         self._snes.setTolerances(atol=_TOLERANCE * self._scale)
         try:
-            self._snes.solve(None, self._x)
+            with own_errors():
+                self._snes.solve(None, self._x)
         except PETSc.Error as error:
             if error.ierr != _EXTERNAL_LIBRARY:
                 raise
@@ -203,7 +204,8 @@ class NewtonSolver:
             self._x.array[:] = 0 if guess is None else guess[: self.rows] / self._units
             self._ksp.setTolerances(rtol=_TANGENT_TOLERANCE)
             self._ksp.setInitialGuessNonzero(guess is not None)
-            self._ksp.solve(self._work, self._x)
+            with own_errors():
+                self._ksp.solve(self._work, self._x)
             self._ksp.setInitialGuessNonzero(False)
             self._stale = self._ksp.getConvergedReason() < 0
             return not self._stale
