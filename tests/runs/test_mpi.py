@@ -284,7 +284,7 @@ def spare_communicators():
     return len([comm.Free() for comm in made])
 
 marks = []
-for count in (100, {count}):
+for count in ({count} // 3, {count}):  # The allocators settle in the first.
     for step in np.random.default_rng(count).uniform(size=count):
         theta = {{"prior.length": 0.3 + step, "forward.amplitude": step}}
         m3c.objective(problem, theta)
