@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from itertools import pairwise
 from math import gcd
 from typing import Any
 
@@ -129,7 +128,7 @@ class Team:
         try:
             with in_step():
                 self._prepare(prepare)
-            outcome = [work(part) for part in self._my_slices(columns, width)]
+            outcome = [work(part) for part in _slices(*self._part(columns, self.group), width)]
         except SolveError as error:
             outcome = error
         finally:
@@ -169,14 +168,13 @@ class Team:
 
     def exchange(self, block: Array) -> None:
         """Complete in place a `block` whose rows `share` gave to groups of one rank each."""
-        ends = [-(-len(block) * g // self.groups) for g in range(self.groups + 1)]
-        for group, (first, last) in enumerate(pairwise(ends)):
-            self._world.Bcast(block[first:last], group)
+        for group in range(self.groups):
+            self._world.Bcast(block[slice(*self._part(len(block), group))], group)
 
-    def _my_slices(self, columns: int, width: int) -> list[slice]:
-        """This group's part of the columns, in slices of at most `width`."""
-        first, last = (-(-columns * g // self.groups) for g in (self.group, self.group + 1))
-        return _slices(first, last, width)
+    def _part(self, columns: int, group: int) -> tuple[int, int]:
+        """Where a group's part of the columns begins and ends."""
+        first, last = (-(-columns * g // self.groups) for g in (group, group + 1))
+        return first, last
 
     def sum_over_groups(self, values: Array) -> Array:
         """The sum of `values`, which are the same within a group, taking each group once."""

@@ -104,9 +104,10 @@ class Directions:
         fields, image = self._products(block)
         gram = self._psi.operators.team.agree(block.T @ image)
         inverse = np.linalg.inv(np.linalg.cholesky((gram + gram.T) / 2)).T
-        self._store[:, self._rank :][:, : len(gram)] = (block @ inverse).T, (image @ inverse).T
+        image = image @ inverse
+        self._store[:, self._rank :][:, : len(gram)] = (block @ inverse).T, image.T
         self._rank += len(gram)
-        return fields @ inverse, image @ inverse
+        return fields @ inverse, image
 
     def explain(self, prior: Array) -> Explained | None:
         """Given the `prior` variance. None if too many directions matter, or rounding is too large.

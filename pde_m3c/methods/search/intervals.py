@@ -51,13 +51,13 @@ class Valleys:
     def __init__(self, evaluator: Evaluator, centre: Evaluation, curvature: Array) -> None:
         self._marginal, self._box = evaluator.marginal, evaluator.marginal.box
         self._evaluator, self._centre, self._curvature = evaluator, centre, curvature
-        self._visited: list[Evaluation] = []
+        self._lowest: Evaluation | None = None
         self.warnings: list[str] = []
         self._mean = mean_entry(self._marginal.problem)
 
     def lower_theta(self, margin: float) -> list[Array]:
         """The θ of the lowest point that the walks have passed, if F is that much lower there."""
-        lowest = min(self._visited, key=lambda found: found.value, default=self._centre)
+        lowest = self._lowest or self._centre
         return [lowest.fit.psi.theta] * bool(lowest.value < self._centre.value - margin)
 
     def intervals(self, estimate: Array) -> tuple[Array, Array]:
@@ -123,7 +123,7 @@ class Valleys:
 
     def _visit(self, guess: _Stop) -> tuple[Evaluation, _Stop]:
         found = self._evaluator.around(self._centre)(self._box.clip(guess.point))
-        self._visited = [min([*self._visited, found], key=lambda evaluation: evaluation.value)]
+        self._lowest = min(self._lowest or found, found, key=lambda evaluation: evaluation.value)
         return found, self._restricted(found, guess.curvature)
 
     def _stop(self, guess: _Stop, entry: int) -> _Stop:
