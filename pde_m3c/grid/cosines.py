@@ -1,9 +1,11 @@
 """The smoothest cosines of a grid, and a stationary kernel projected onto them."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import fft
 
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, Indices
 
 # Bounds the table of correlations along one axis, which has modes² × points entries.
 _TABLE_ENTRIES = 5_000_000
@@ -25,16 +27,39 @@ class Cosines:
             fft.idct(np.eye(used.max() + 1, n), norm="ortho")
             for used, n in zip(self._modes, shape, strict=True)
         ]
-        pairs = [pick for modes in self._modes for pick in (modes[:, None], modes[None, :])]
-        self._places = np.ravel_multi_index(pairs, np.repeat([*map(len, self._axes)], 2).tolist())
         self._tables: list[list[Array]] = [[] for _ in shape]
 
-    def basis(self, part: slice) -> Array:
-        """Columns of W, with the last axis of the grid fastest."""
-        fields = np.ones((part.stop - part.start, 1))
-        for axis, modes in zip(self._axes, self._modes, strict=True):
-            fields = (fields[:, :, None] * axis[modes[part], None, :]).reshape(len(fields), -1)
-        return fields.T
+    def times(self, weights: Array) -> Array:
+        """W weights, with the last axis of the grid fastest."""
+        fields = np.zeros((*map(len, self._axes), weights.shape[1]))
+        fields[*self._modes] = weights
+        for cosines in self._axes:
+            fields = np.tensordot(fields, cosines, axes=(0, 0))
+        return fields.reshape(weights.shape[1], -1).T
+
+    def transpose_times(self, x: Array) -> Array:
+        """Wᵀ x."""
+        fields = x.reshape(*self._shape, -1)
+        for cosines in self._axes:
+            fields = np.tensordot(fields, cosines, axes=(0, 1))
+        return fields[:, *self._modes].T
+
+    def diagonal(self, kernel: Array) -> Array:
+        """That of Wᵀ C W, for the even part of a kernel."""
+        result = kernel[tuple(slice(n) for n in self._shape)]
+        for cosines in self._axes:
+            points = cosines.shape[1]
+            sums = fft.irfft(np.abs(fft.rfft(cosines, 2 * points)) ** 2)[:, :points]
+            result = np.tensordot(result, sums * np.where(np.arange(points), 2, 1), axes=(0, 1))
+        return result[*self._modes]
+
+    @cached_property
+    def _places(self) -> Indices:
+        """Where each pair of modes is in a table with two axes for each of the grid's."""
+        counts = np.array([*map(len, self._axes)])
+        strides = np.cumprod([1, *counts[:0:-1] ** 2])[::-1]
+        rows, columns = ((x @ self._modes).astype(np.int32) for x in (strides * counts, strides))
+        return rows[:, None] + columns
 
     def project(self, parities: list[Array]) -> Array:
         """Wᵀ C W, for the even and any odd part of a kernel, on lags from 0 up."""

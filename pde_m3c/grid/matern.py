@@ -96,10 +96,16 @@ class GridMatern(MaternPrior):
         embedding = self._embedding
         cosines = Cosines(embedding.shape, self.grid.spacing[embedding.axes], rank)
 
-        def correlation(values: Values) -> Array:
-            return cosines.project(embedding.parities(self.shape.kernel(values)(embedding.offsets)))
+        def parities(values: Values) -> list[Array]:
+            return embedding.parities(self.shape.kernel(values)(embedding.offsets))
 
-        return CoarseModel(cosines.rank, cosines.basis, correlation)
+        return CoarseModel(
+            cosines.rank,
+            cosines.times,
+            cosines.transpose_times,
+            lambda values: cosines.project(parities(values)),
+            lambda values: cosines.diagonal(parities(values)[0]),
+        )
 
 
 class _Spectra:

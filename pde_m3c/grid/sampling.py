@@ -9,6 +9,7 @@ from scipy import sparse
 from pde_m3c.errors import InputError
 from pde_m3c.grid.lattice import SLACK, Grid
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.direct.products import compact
 from pde_m3c.model.between_nodes import Sites
 
 _CROSSINGS_AT_ONCE = 500_000
@@ -41,7 +42,7 @@ def _rays(grid: Grid, starts: Array, ends: Array) -> sparse.csr_array:
     nudge = np.where(np.abs(span[ray]) > SLACK, 0, 2 * SLACK)
     cells = grid.number(np.floor(middles + 0.5 + nudge).astype(np.int64))
     lengths = shares[ray, piece] * np.linalg.norm(span * grid.spacing, axis=1)[ray]
-    return sparse.csr_array((lengths, (ray, cells)), shape=(len(span), grid.size))
+    return compact(sparse.csr_array((lengths, (ray, cells)), shape=(len(span), grid.size)))
 
 
 def point_matrix(grid: Grid, points: Any) -> sparse.csr_array:

@@ -16,6 +16,10 @@ ATTAINABLE = 1e-13
 type Steps = Generator[Array, Array, Array]
 
 
+class OutOfSteps(SolveError):
+    """A solve would need more steps than it was allowed."""
+
+
 class Solve:
     """A solver's `steps`, which take their products alone or along with those of another block."""
 
@@ -96,7 +100,7 @@ def pcg_steps(
         new_size = column_dots(residual[:, active], smoothed)
         direction[:, active] = smoothed + new_size / size[active] * direction[:, active]
         size[active] = new_size
-    raise SolveError(
+    raise OutOfSteps(
         f"PCG did not converge in {max_steps} steps; raise max_solver_steps or the rank of the "
         "preconditioner, and check the adjoint"
     )

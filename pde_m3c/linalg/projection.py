@@ -51,9 +51,9 @@ class Projected(Whitener):
     def leading(self) -> Array:
         return self._inner.leading
 
-    def beside_noise(self) -> tuple[float, Array]:
-        share, deficit = self._inner.beside_noise()
-        return share, np.hstack([deficit, self._pulled])
+    @property
+    def unprojected(self) -> tuple[Whitener, Array]:
+        return self._inner, self._basis
 
     def inverse_diagonal(self) -> Array:
         whole = self._inner.inverse_diagonal()

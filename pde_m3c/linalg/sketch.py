@@ -1,10 +1,16 @@
 """Preconditioners that are the noise plus a term of low rank."""
 
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import matmul
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.memory import block_width
 from pde_m3c.linalg.probes import Stream, gaussian
 from pde_m3c.linalg.whitening import NOT_POSITIVE, Product, Whitener
 
@@ -12,32 +18,40 @@ from pde_m3c.linalg.whitening import NOT_POSITIVE, Product, Whitener
 class LowRank(Whitener):
     """N P Nᵀ = V diag(levels) Vᵀ + floor (I − V Vᵀ), where N whitens the `noise`.
 
-    `vectors` is V, of shape (m, rank), orthonormal, and in order of falling level. With
-    `exact_leading` they are eigenvectors of Ψ as nearly as a sketch can tell.
+    V is the product of the `factors`, of which the first may be a SciPy operator. It has shape
+    (m, rank), is orthonormal, and in order of falling level. With `exact_leading` it is one array,
+    of eigenvectors of Ψ as nearly as a sketch can tell.
     """
 
     def __init__(
         self,
         noise: Whitener,
-        vectors: Array,
+        factors: Sequence[Any],
         levels: Array,
         floor: float,
         *,
         exact_leading: bool = False,
     ) -> None:
-        self._noise, self._vectors, self.levels, self._floor = noise, vectors, levels, floor
+        self._noise, self._factors, self.levels, self.floor = noise, factors, levels, floor
         self.size, self._exact_leading = noise.size, exact_leading
         rest = self.size - len(levels)
         self.logdet = float(noise.logdet + np.log(levels).sum() + rest * np.log(floor))
 
     @property
     def leading(self) -> Array:
-        return self._vectors if self._exact_leading else super().leading
+        return self._factors[0] if self._exact_leading else super().leading
+
+    def along(self, block: Array) -> Array:
+        """Vᵀ block. BLAS is quicker with the narrow block on the left."""
+        return reduce(matmul, self._factors, block.T).T
+
+    def combined(self, weights: Array) -> Array:
+        """V weights."""
+        return reduce(matmul, [factor.T for factor in self._factors[::-1]], weights.T).T
 
     def _inverse_root(self, block: Array) -> Array:
-        excess = self.levels**-0.5 - self._floor**-0.5
-        # BLAS is quicker with the narrow block on the left.
-        return self._floor**-0.5 * block + (block.T @ self._vectors * excess @ self._vectors.T).T
+        excess = (self.levels**-0.5 - self.floor**-0.5)[:, None]
+        return self.floor**-0.5 * block + self.combined(excess * self.along(block))
 
     def whiten(self, block: Array) -> Array:
         return self._inverse_root(self._noise.whiten(block))
@@ -46,14 +60,18 @@ class LowRank(Whitener):
         return self._noise.whiten_transpose(self._inverse_root(block))
 
     def inverse_diagonal(self) -> Array:
-        share, deficit = self.beside_noise()
-        whole = share * self._noise.inverse_diagonal()
+        whole = self._noise.inverse_diagonal() / self.floor
+        lost = sum(np.sum(block**2, axis=1) for block in self.deficit())
         # The difference loses its digits only below what the largest level allows.
-        return np.maximum(whole - np.sum(deficit**2, axis=1), whole * self._floor / self.levels[0])
+        return np.maximum(whole - lost, whole * self.floor / self.levels[0])
 
-    def beside_noise(self) -> tuple[float, Array]:
-        weights = np.sqrt((1 / self._floor - 1 / self.levels).clip(0))
-        return 1 / self._floor, self._noise.whiten_transpose(self._vectors * weights)
+    def deficit(self) -> Iterator[Array]:
+        """Z with P⁻¹ = R⁻¹ / floor − Z Zᵀ, in blocks of columns."""
+        weights = np.sqrt((1 / self.floor - 1 / self.levels).clip(0))[:, None]
+        rank, width = len(weights), block_width(self.size, 256)
+        for first in range(0, rank, width):
+            units = np.eye(rank, min(width, rank - first), -first)
+            yield self._noise.whiten_transpose(self.combined(weights * units))
 
 
 class Nystrom:
@@ -94,4 +112,4 @@ def nystrom(noise: Whitener, sketch: Array, image: Array) -> LowRank:
     # The SVD leaves their signs to rounding, and probes are mixed from them.
     vectors *= np.where(sketch[:, 0] @ vectors < 0, -1, 1)
     levels = 1 + np.maximum(singular**2 - shift, 0)
-    return LowRank(noise, vectors, levels, levels[-1], exact_leading=True)
+    return LowRank(noise, [vectors], levels, levels[-1], exact_leading=True)

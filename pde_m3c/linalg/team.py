@@ -94,7 +94,7 @@ class Team:
     """All ranks, in groups that each hold one copy of the unknowns.
 
     `comm` is this rank's group, or None where a rank holds all the unknowns by itself.
-    `preparing` is the seconds that it has spent in the `prepare` of `share`.
+    `preparing` is the seconds that it has spent `building`, as in the `prepare` of `share`.
     """
 
     def __init__(self, comm: Any = None) -> None:
@@ -141,9 +141,15 @@ class Team:
         return results
 
     def _prepare(self, prepare: Callable[[], None]) -> None:
-        started = time.perf_counter()
-        prepare()
-        self.preparing += time.perf_counter() - started
+        with self.building():
+            prepare()
+
+    @contextmanager
+    def building(self) -> Iterator[None]:
+        """Counts its time as `preparing`."""
+        started = time.perf_counter() - self.preparing
+        yield
+        self.preparing = time.perf_counter() - started
 
     def agree[T](self, value: T) -> T:
         """One rank's `value` on all that are at the same work, whatever rounding did to theirs."""

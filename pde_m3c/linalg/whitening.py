@@ -10,6 +10,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, Indices
+from pde_m3c.linalg.direct.products import compact, sparse_product
 
 type Product = Callable[[Array], Array]
 
@@ -62,9 +63,10 @@ class Whitener(ABC):
         """What that fit leaves."""
         return block
 
-    def beside_noise(self) -> tuple[float, Array]:
-        """c and Z with P⁻¹ = c R⁻¹ − Z Zᵀ, for a P that is R and a term of low rank."""
-        raise NotImplementedError
+    @property
+    def unprojected(self) -> tuple["Whitener", Array]:
+        """Itself before the covariates were taken out, and their whitened, orthonormal span."""
+        return self, np.empty((self.size, 0))
 
 
 class Scaled(Whitener):
@@ -101,28 +103,37 @@ class DenseFactor(Whitener):
     def whiten_transpose(self, block: Array) -> Array:
         return linalg.solve_triangular(self._lower, block, 1, lower=True, check_finite=False)
 
+    def inverse_root(self) -> Array:
+        """G as an array."""
+        return linalg.lapack.dtrtri(self._lower, lower=True)[0]
+
     def inverse_diagonal(self) -> Array:
-        inverse = linalg.lapack.dtrtri(self._lower, lower=True)[0]
+        inverse = self.inverse_root()
         return np.einsum("ij,ij->j", inverse, inverse)
 
 
 class Triangular(Whitener):
-    """G itself: a sparse `lower` triangle that acts on the entries in this `order`."""
+    """G itself: a sparse `lower` triangle, in compressed rows, on the entries in this `order`."""
 
     def __init__(self, lower: Any, order: Indices) -> None:
-        self._lower, self._order, self._back = lower, order, np.argsort(order)
+        self.lower, self._order, self._back = compact(lower), order, np.empty_like(order)
+        self._back[order] = np.arange(len(order))
         self.size, self.logdet = len(order), -2 * float(np.log(lower.diagonal()).sum())
 
     def whiten(self, block: Array) -> Array:
-        return (self._lower @ block[self._order])[self._back]
+        return sparse_product(self.lower, block.take(self._order, 0)).take(self._back, 0)
 
     def whiten_transpose(self, block: Array) -> Array:
-        return (self._lower.T @ block[self._order])[self._back]
+        return sparse_product(self.lower.T, block.take(self._order, 0)).take(self._back, 0)
+
+    def colour(self, block: Array) -> Array:
+        """G⁻¹ block."""
+        return spsolve_triangular(self.lower, block[self._order])[self._back]
 
     def times(self, block: Array) -> Array:
         """P block."""
-        half = spsolve_triangular(self._lower.T, block[self._order], lower=False)
-        return spsolve_triangular(self._lower, half)[self._back]
+        half = spsolve_triangular(self.lower.T, block[self._order], lower=False)
+        return self.colour(half[self._back])
 
     def inverse_diagonal(self) -> Array:
-        return (self._lower**2).sum(axis=0)[self._back]
+        return (self.lower**2).sum(axis=0)[self._back]

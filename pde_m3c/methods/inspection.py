@@ -1,6 +1,7 @@
 """A problem at a given θ: Ψ, the reconstruction and the exact majorant."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.petsc_shell import shell_matrix
 from pde_m3c.linalg.projection import projected
 from pde_m3c.linalg.whitening import DenseFactor
+from pde_m3c.methods.evaluation.choice import Choice
 from pde_m3c.methods.evaluation.exact import exact_fit
 from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.evaluation.preconditioners import Recipe
 from pde_m3c.methods.posterior.conditional import Conditional
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.box import make_box
@@ -35,7 +38,7 @@ def reconstruct(problem: Problem, theta: Theta) -> Array:
     marginal = Marginal(operators, make_box(operators), Settings())
     psi = Psi(operators, problem.vector(theta))
     Keeper(operators).keep(psi.forward_values, MEAN_PRODUCTS)
-    return Conditional(marginal, psi, 1).mean()[0]
+    return Conditional(marginal, psi, 1, partial(Choice(marginal).suited, Recipe())).mean()[0]
 
 
 def majorant(problem: Problem, anchor: Theta) -> Callable[[Theta], float]:

@@ -48,6 +48,10 @@ class Correlation(ABC):
     def couples(self, groups: Indices) -> bool:
         """Whether data of different `groups` are correlated."""
 
+    @abstractmethod
+    def entries(self, values: Values, left: Indices, right: Indices) -> Array:
+        """C for these pairs of data."""
+
     def require_usable(self) -> None:  # noqa: B027 - most have nothing to refuse
         """Refuse a C that is singular, or too large."""
 
@@ -101,6 +105,9 @@ class Known(Correlation):
     def at(self, values: Values) -> Factored:
         return self._factored
 
+    def entries(self, values: Values, left: Indices, right: Indices) -> Array:
+        return self._matrix[left, right]
+
     def among(self, rows: Indices) -> "Known":
         return Known(self._matrix[rows][:, rows])
 
@@ -139,6 +146,10 @@ class AlongPositions(Correlation):
                 f"{sizes.max():,.0f}, unless it runs along one axis with nu = 0.5"
             )
         require_memory(0 if self._chain else 100 * np.sum(sizes**2), "the noise's correlation")
+
+    def entries(self, values: Values, left: Indices, right: Indices) -> Array:
+        offsets = [axis[left] - axis[right] for axis in self._positions.T]
+        return self._shape.kernel(values)(offsets) * (self._series[left] == self._series[right])
 
     def among(self, rows: Indices) -> "AlongPositions":
         return AlongPositions(self._positions[rows], self._series[rows], self._shape)

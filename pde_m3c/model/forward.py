@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, real_array
+from pde_m3c.linalg.direct.products import compact, sparse_product
 from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.between_nodes import Sites
 from pde_m3c.model.parameter import Parameter, parameters_among
@@ -81,7 +82,7 @@ class ForwardModel(ABC):
         raise NotImplementedError
 
     def _entries(self, /, **values: Any) -> Any:
-        """A as a sparse matrix, for a model that has `gram` and can give that too."""
+        """A as a sparse matrix, with this rank's columns, if the model can give it."""
         return None
 
 
@@ -95,10 +96,17 @@ class _Matrix(ForwardModel):
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
 
     def apply(self, x: Array, /, **values: Any) -> Array:
-        return self._matrix @ x
+        return _product(self._matrix, x)
 
     def adjoint(self, y: Array, /, **values: Any) -> Array:
-        return self._transpose @ y
+        return _product(self._transpose, y)
+
+    def _entries(self, /, **values: Any) -> Any:
+        return self._matrix if sparse.issparse(self._matrix) else None
+
+
+def _product(matrix: Any, block: Array) -> Array:
+    return sparse_product(matrix, block) if sparse.issparse(matrix) else matrix @ block
 
 
 class PlacedMatrix(ForwardModel):
@@ -117,6 +125,9 @@ class PlacedMatrix(ForwardModel):
 
     def adjoint(self, y: Array, /, **values: Any) -> Array:
         return self._columns.T @ y
+
+    def _entries(self, /, **values: Any) -> Any:
+        return self._columns if sparse.issparse(self._columns) else None
 
 
 class _Operator(_Matrix):
@@ -161,9 +172,9 @@ def as_forward_model(forward: Any) -> ForwardModel:
     if hasattr(forward, "apply") and hasattr(forward, "adjoint"):
         return _Duck(forward)
     if sparse.issparse(forward):
-        matrix = sparse.csc_array(forward)
-        real_array(matrix.data, "the forward matrix")
-        return _Matrix(matrix.astype(float), getattr(forward, "_sites", None))
+        matrix = sparse.csc_array(forward, copy=True)
+        matrix.data = real_array(matrix.data, "the forward matrix")
+        return _Matrix(compact(matrix), getattr(forward, "_sites", None))
     matrix = real_array(forward, "the forward matrix")
     if matrix.ndim != 2:
         raise InputError(f"the forward matrix must have two axes, but has shape {matrix.shape}")

@@ -1,6 +1,7 @@
 """What the Matérn priors share: their settings, and a known factor on each unknown's std."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ class MaternPrior(Prior):
     """C = D K D, with D the diagonal of `scale`. A subclass gives K, whose diagonal is one."""
 
     _tested = True
+    # Whether K is the kernel itself between the unknowns, and not only near it.
+    _is_kernel = True
 
     def __init__(self, space: Space, shape: MaternShape, mean: Any, std: Any, scale: Any) -> None:
         super().__init__(space, mean, std, **shape.settings)
@@ -83,6 +86,8 @@ class MaternPrior(Prior):
     def coarse_model(self, rank: int) -> CoarseModel | None:
         if (model := self._coarse_model(rank)) is None:
             return None
-        return CoarseModel(
-            model.rank, lambda part: self._scaled(model.basis(part)), model.correlation
+        return replace(
+            model,
+            times=lambda weights: self._scaled(model.times(weights)),
+            transpose_times=lambda x: model.transpose_times(self._scaled(x)),
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.arrays import Array, Indices, column_dots
 from pde_m3c.linalg.whitening import Product, Scaled, Whitener
 from pde_m3c.model.correlations import Correlation, Factored
 from pde_m3c.model.parameter import Values
@@ -55,6 +55,15 @@ class NoiseCovariance:
     def colour(self, white: Array) -> Array:
         """Draws of the noise, from standard normal columns."""
         return self(self.whitener.whiten_transpose(white))
+
+    def entries(self, left: Indices, right: Indices) -> Array:
+        """R for these pairs of data."""
+        if self._correlation is None:
+            found, same = np.zeros(len(left)), np.flatnonzero(left == right)
+            found[same] = self._variances[left[same]]
+            return found
+        stds = self._std[left, 0] * self._std[right, 0]
+        return stds * self._correlation.entries(self._values, left, right)
 
     def sparse_matrix(self) -> Any:
         """R as a sparse matrix, or None if it is not one."""

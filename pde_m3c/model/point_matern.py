@@ -110,7 +110,7 @@ class PointMatern(MaternPrior):
         def correlation(values: Values) -> Array:
             return modes.T @ dense_kernel(landmarks, self.shape.kernel(values)) @ modes
 
-        return CoarseModel(rank, lambda part: basis[:, part], correlation)
+        return CoarseModel(rank, basis.__matmul__, basis.T.__matmul__, correlation)
 
 
 def point_scales(points: Array) -> tuple[Array, Array]:

@@ -19,12 +19,19 @@ from pde_m3c.model.space import Space
 class CoarseModel:
     """C ≈ W K(θ) Wᵀ with a fixed basis W of `rank` columns.
 
-    `basis` gives columns of W, and `correlation` gives K for the values of the parameters.
+    `times` and `transpose_times` apply W and Wᵀ to a block, and `correlation` gives K for the
+    values of the parameters. If W runs from smooth to fine, `variances` is the diagonal of K alone.
     """
 
     rank: int
-    basis: Callable[[slice], Array]
+    times: Callable[[Array], Array]
+    transpose_times: Callable[[Array], Array]
     correlation: Callable[[Values], Array]
+    variances: Callable[[Values], Array] | None = None
+
+    def basis(self, part: slice) -> Array:
+        """Columns of W."""
+        return self.times(np.eye(self.rank, part.stop - part.start, -part.start))
 
 
 class Prior(ABC):

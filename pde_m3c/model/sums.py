@@ -1,7 +1,6 @@
 """The sum of independent priors."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -135,11 +134,12 @@ class Sum(Prior):
         bases = [next(iter(members.values())) for _, members in families]
         ends = np.cumsum([0, *(model.rank for model in bases)])
 
-        def basis(part: slice) -> Array:
-            pieces = [np.clip([part.start, part.stop], a, b) - a for a, b in pairwise(ends)]
-            return np.hstack(
-                [m.basis(slice(*p)) for m, p in zip(bases, pieces, strict=True) if p[1] > p[0]]
-            )
+        def times(weights: Array) -> Array:
+            pieces = zip(bases, np.split(weights, ends[1:-1]), strict=True)
+            return np.sum([model.times(piece) for model, piece in pieces], axis=0)
+
+        def transpose_times(x: Array) -> Array:
+            return np.vstack([model.transpose_times(x) for model in bases])
 
         def correlation(values: Values) -> Array:
             at = {prefix: own for prefix, _, own in self._each(values)}
@@ -152,7 +152,14 @@ class Sum(Prior):
                 )
             )
 
-        return CoarseModel(int(ends[-1]), basis, correlation)
+        def variances(values: Values) -> Array:
+            at = {prefix: own for prefix, _, own in self._each(values)}
+            parts = [at[k]["std"] ** 2 * own(at[k]) for k, own in diagonals.items() if own]
+            return np.sum(parts, axis=0)
+
+        diagonals = {prefix: model.variances for prefix, model in families[0][1].items()}
+        known = variances if len(families) == 1 and all(diagonals.values()) else None
+        return CoarseModel(int(ends[-1]), times, transpose_times, correlation, known)
 
 
 def _common_space(parts: dict[str, Prior]) -> Space:

@@ -42,7 +42,7 @@ class Matern(MaternPrior):
     """
 
     space: MeshSpace
-    _revised = True
+    _revised, _is_kernel = True, False
 
     def __init__(
         self,

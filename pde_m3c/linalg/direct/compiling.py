@@ -21,12 +21,16 @@ _WAIT_SECONDS = 120
 _SIGNATURES = {
     "vector_lanes": "i",
     "multiply": "vipppipp",
+    "multiply_transposed": "vipppipp",
     "tree": "vipppp",
     "fill": "vippppppp",
     "join": "vippiip",
     "factor": "ipiiippplp",
     "invert": "vpipplp",
     "sweep": "vpippipplppi",
+    "regress": "vlipppp",
+    "pair_sums": "vlpppppllp",
+    "pair_dots": "vlppipp",
 }
 _TYPES: dict[str, Any] = {"v": None, "i": ctypes.c_int, "l": ctypes.c_int64, "p": ctypes.c_void_p}
 

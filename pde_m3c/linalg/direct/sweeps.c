@@ -133,7 +133,16 @@ void sweep(const Layout *layout, int stages, real *lower, real *upper, int colum
 void multiply(int rows, const int *starts, const int *places, const real *values, int columns,
               const real *block, real *result)
 {
-    for (int i = 0; i < rows; i++)
+    for (int i = 0; i < rows && columns == LANES; i++) {
+        Vector sum[4] = {{0}};
+        const Vector *vectors = (const Vector *)block;
+        int k = starts[i];
+        for (; k + 4 <= starts[i + 1]; k += 4)
+            for (int o = 0; o < 4; o++) sum[o] += values[k + o] * vectors[places[k + o]];
+        for (; k < starts[i + 1]; k++) sum[0] += values[k] * vectors[places[k]];
+        ((Vector *)result)[i] = sum[0] + sum[1] + sum[2] + sum[3];
+    }
+    for (int i = 0; i < rows && columns > LANES; i++)
         for (int next = 0; next < columns; next += 2 * LANES) {
             /* The last vectors overlap those before, where the columns do not fill them. */
             int last = columns - LANES, one = next < last ? next : last;
@@ -146,5 +155,17 @@ void multiply(int rows, const int *starts, const int *places, const real *values
             }
             *(Vector *)(result + (int64_t)i * columns + one) = first;
             *(Vector *)(result + (int64_t)i * columns + two) = second;
+        }
+}
+
+/* The same with the matrix's transpose, added to `result`. The vectors divide the `columns`. */
+void multiply_transposed(int rows, const int *starts, const int *places, const real *values,
+                         int columns, const real *block, real *result)
+{
+    for (int i = 0; i < rows; i++)
+        for (int next = 0; next < columns; next += LANES) {
+            Vector row = *(const Vector *)(block + (int64_t)i * columns + next);
+            for (int k = starts[i]; k < starts[i + 1]; k++)
+                *(Vector *)(result + (int64_t)places[k] * columns + next) += values[k] * row;
         }
 }

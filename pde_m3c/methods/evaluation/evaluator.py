@@ -2,15 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.whitening import Whitener
+from pde_m3c.methods.evaluation.choice import Choice
 from pde_m3c.methods.evaluation.majorant import Majorant
 from pde_m3c.methods.evaluation.marginal import Fit, Marginal
+from pde_m3c.methods.evaluation.preconditioners import Recipe
 from pde_m3c.model.psi import Psi
+
+_LONG_SOLVE = 10
 
 
 @dataclass(frozen=True)
@@ -22,14 +26,16 @@ class Request:
         probes: The number of random probes.
         anchor: Where the preconditioner is built.
         guess: The warm start for Ψ⁻¹(b − Aμ).
-        loose: Whether that solve may leave an error of a few hundredths of a std.
+        slack: The error, in stds of θ, that the solves may leave beyond their usual one.
+        recipe: The preconditioner. An evaluation that finds it slow has a request with another.
     """
 
     point: Array
     probes: int
     anchor: Array
     guess: Array | None = None
-    loose: bool = False
+    slack: float = 0.0
+    recipe: Recipe = field(default_factory=Recipe)
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,11 @@ class Evaluation:
         """∇F."""
         return self.fit_gradient + self.trace_gradient
 
+    @property
+    def is_dear(self) -> bool:
+        """Whether its solves are so long that the curvature should make do with less."""
+        return int(self.steps.max()) > _LONG_SOLVE
+
     def change_to(self, other: "Evaluation") -> float:
         """F at `other` less F here.
 
@@ -91,15 +102,18 @@ class Evaluator(ABC):
     """A way to get at the log-determinant. `evaluations` counts the values of F it has made."""
 
     def __init__(self, marginal: Marginal) -> None:
-        self.marginal = marginal
+        self.marginal, self.choice = marginal, Choice(marginal)
         self.evaluations = 0
-        self._kept: tuple[Array, Whitener] | None = None
+        self._kept: tuple[object, Whitener] | None = None
 
-    def kept(self, point: Array, build: Callable[[Psi], Whitener]) -> Whitener:
-        """What `build` gives at `point`. The last is kept."""
-        key = np.append(point, self.marginal.box.knee)
-        known = self._kept is not None and np.array_equal(self._kept[0], key)
+    def kept(
+        self, point: Array, build: Callable[[Psi], Whitener], label: object = None
+    ) -> Whitener:
+        """What `build`, which the `label` stands for, gives at `point`. The last is kept."""
+        key = np.append(point, self.marginal.box.knee).tolist(), label
+        known = self._kept is not None and self._kept[0] == key
         if not self.marginal.operators.team.all(known) or self._kept is None:
+            self._kept = None  # So that its memory is free for the next.
             self._kept = key, build(self.marginal.psi(point))
         return self._kept[1]
 

@@ -1,6 +1,7 @@
 """F without Monte Carlo error, from a Cholesky factor of Ψ."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from pde_m3c.linalg.sparse_factor import SparseFactor
 from pde_m3c.linalg.whitening import DenseFactor, Whitener
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Request
 from pde_m3c.methods.evaluation.marginal import Fit
+from pde_m3c.methods.evaluation.preconditioners import Recipe, Sparse
 from pde_m3c.methods.evaluation.probing import SPARE_PROBES, Probing
 from pde_m3c.model.keeping import FACTOR_PRODUCTS, Keeper
 from pde_m3c.model.operators import Operators
@@ -103,5 +105,6 @@ class Exact(Evaluator):
 
     def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:
         if len(near.fit.point) * near.fit.psi.size > _EXACT_HESSIAN_COLUMNS:
+            near = replace(near, request=replace(near.request, recipe=Recipe(Sparse.name)))
             return Probing(self.marginal, majorize=True).smooth_gradient(near)
         return lambda point: self.around(near)(point).gradient, near.gradient

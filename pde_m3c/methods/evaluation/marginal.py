@@ -18,7 +18,7 @@ from pde_m3c.model.psi import Psi
 
 _DIFFERENCE_STEP = 1e-6
 # An error of ε in the norm of Ψ moves θ by at most about ε of its posterior std.
-_DATA_TOLERANCE, _LOOSE_TOLERANCE = 1e-4, 2e-2
+_DATA_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -90,17 +90,23 @@ class Marginal:
         return self.end_fit(point, psi, whitener, found)
 
     def begin_fit(
-        self, psi: Psi, whitener: Whitener, guess: Array | None, *, loose: bool = False
+        self,
+        psi: Psi,
+        whitener: Whitener,
+        guess: Array | None,
+        slack: float = 0.0,
+        limit: int | None = None,
     ) -> Solve:
         """In one group: the solve for the data, which gives the solution beside Ψ times it."""
         atol = _DATA_TOLERANCE / (100 if self.settings.gradient == "fd-objective" else 1)
-        options: dict[str, Any] = {"guess": guess, "atol": _LOOSE_TOLERANCE if loose else atol}
+        options: dict[str, Any] = {"guess": guess, "atol": max(slack, atol)}
+        limit = min(limit or self.settings.max_solver_steps, self.settings.max_solver_steps)
 
         def steps() -> Steps:
             if self.settings.solver == "ksp":
                 solution = self.solve(psi, whitener, psi.misfit, **options)
             else:
-                limit, rhs = self.settings.max_solver_steps, whitener.detrend(psi.misfit)
+                rhs = whitener.detrend(psi.misfit)
                 solution = yield from pcg_steps(
                     whitener.solve, rhs, project=whitener.detrend, max_steps=limit, **options
                 )

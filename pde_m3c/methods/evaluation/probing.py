@@ -6,8 +6,8 @@ in the majorant, and the variance of its gradient is at most the Fisher informat
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -15,19 +15,23 @@ import numpy as np
 
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.lanczos import Quadrature, lanczos
+from pde_m3c.linalg.pcg import OutOfSteps
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.whitening import Product, Whitener
-from pde_m3c.methods.evaluation.choice import choose_preconditioner
+from pde_m3c.methods.evaluation.choice import steps_for
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Probes, Request
 from pde_m3c.methods.evaluation.majorant import Majorant
 from pde_m3c.methods.evaluation.marginal import Fit, Marginal
-from pde_m3c.methods.evaluation.preconditioners import Preconditioner
+from pde_m3c.methods.evaluation.preconditioners import Recipe
 from pde_m3c.model.keeping import keep_for_probes
 from pde_m3c.model.psi import Psi
 
 EXACT_PROBES = 12
 SPARE_PROBES = 8
 _PROBES_PER_SOLVE, _FEWEST_PROBES = 2, 6
+# The solve for the data is more exact than those of the probes, and may take more steps.
+_LONGER_FOR_DATA = 5
+_TWO_DECIMALS, _HESSIAN_RESIDUAL = 0.02, 0.04
 
 
 class Probing(Evaluator):
@@ -44,37 +48,63 @@ class Probing(Evaluator):
         self._majorize = majorize
         self._differences_objective = marginal.settings.gradient == "fd-objective" and not majorize
 
-    @cached_property
-    def _preconditioner(self) -> Preconditioner:
-        return choose_preconditioner(self.marginal, self.marginal.psi(self.marginal.box.start))
-
     def whitener(self, request: Request) -> Whitener:
-        keeps = self._majorize and not self._preconditioner.follows
-        anchor = request.anchor if keeps else request.point
+        kind, recipe = self.choice[request.recipe], request.recipe._replace(pace=0)
+        anchor = request.anchor if self._majorize and not kind.follows else request.point
         columns = self.marginal.settings.probes + EXACT_PROBES + len(anchor)
-        return self.kept(anchor, lambda psi: self._preconditioner.at(psi, columns))
+        return self.kept(anchor, lambda psi: kind.at(psi, columns), recipe)
 
     def __call__(self, request: Request) -> Evaluation:
         keep_for_probes(self.marginal.psi(request.point))
-        return self.evaluate(request, self.whitener(request))
+        return self._patiently(request, self.whitener)
+
+    def _patiently(self, request: Request, whitener: Callable[[Request], Whitener]) -> Evaluation:
+        """The evaluation, with a better preconditioner if the solves show that it needs one."""
+        while limit := self.choice.most_steps(request.recipe, self._tolerance(request)):
+            # With more probes there is more to lose, and less of the search is left.
+            limit += limit // 2 * (request.probes > _FEWEST_PROBES)
+            with suppress(OutOfSteps):
+                return self.evaluate(request, whitener(request), limit=limit)
+            recipe = self.choice.better(request.recipe, self.marginal.psi(request.point))
+            if recipe[:2] != request.recipe[:2]:
+                self.marginal.say(f"the preconditioner is now {self.choice[recipe]}")
+            request, whitener = replace(request, anchor=request.point, recipe=recipe), self.whitener
+        return self.evaluate(request, whitener(request))
+
+    def _tolerance(self, request: Request) -> float:
+        """A probe has norm √m, and a residual of 0.3 is well below its own noise."""
+        norm = np.sqrt(len(self.marginal.problem.data))
+        return max(min(0.01, 0.3 / norm), request.slack / norm)
+
+    def _slack_for_data(self, request: Request) -> float:
+        """Only the Hessian needs more than two decimals. Long solves leave them to it."""
+        slow = request.recipe.pace > Recipe().pace
+        return max(
+            request.slack,
+            _TWO_DECIMALS * (slow and self.marginal.settings.gradient != "fd-objective"),
+        )
 
     def evaluate(
-        self, request: Request, whitener: Whitener, steps: np.ndarray | None = None
+        self,
+        request: Request,
+        whitener: Whitener,
+        steps: np.ndarray | None = None,
+        limit: int | None = None,
     ) -> Evaluation:
-        """The evaluation with this preconditioner and, if given, these Lanczos steps."""
+        """The evaluation with this preconditioner, and these Lanczos `steps` or at most `limit`."""
         marginal, point = self.marginal, request.point
         psi = marginal.psi(point)
         probes, exact = self._probes(psi, whitener, request.probes)
-        fit, quadrature = self._sweep(request, psi, whitener, probes, steps)
+        fit, quadrature = self._sweep(request, psi, whitener, probes, steps, limit)
         random = probes.shape[1] - exact
         weights = np.append(np.ones(exact), np.ones(random) / max(random, 1))
         logarithms = quadrature.logarithm / 2
         if self._differences_objective:
-            fit_gradient, traces = self._differences(fit, probes, quadrature, weights)
+            fit_gradient, traces = self._differences(request, fit, probes, quadrature, weights)
         else:
             fit_gradient, traces = marginal.gradients(fit, quadrature.inverse_root)
             if random:
-                control = self._preconditioner.control(psi, whitener, probes)
+                control = self.choice[request.recipe].control(psi, whitener, probes)
                 traces -= marginal.box.slope(point)[:, None] * control / 2
         scatter = np.vstack([traces, logarithms])[:, exact:]
         noise = np.zeros((len(scatter), len(scatter)))
@@ -109,21 +139,22 @@ class Probing(Evaluator):
         whitener: Whitener,
         probes: Array,
         steps: np.ndarray | None,
+        limit: int | None = None,
     ) -> tuple[Fit, Quadrature]:
         """The fit, and the quadrature of M with the probes ζ as its `inverse_root`.
 
         The data's solve takes the place of a few more probes, so that no group waits for it.
         """
         marginal, count = self.marginal, probes.shape[1]
+        most_steps = marginal.settings.max_solver_steps
         _ = psi.misfit  # Made by all groups together, before one of them needs it.
 
         def quadrature(part: slice, product: Product) -> Quadrature:
             found = lanczos(
                 whitener.whitened(product),
                 probes[:, part],
-                # A probe has norm √m, and a residual of 0.3 is well below its own noise.
-                rtol=min(0.01, 0.3 / np.sqrt(psi.size)),
-                max_steps=marginal.settings.max_solver_steps,
+                rtol=self._tolerance(request),
+                max_steps=min(limit or most_steps, most_steps),
                 steps=None if steps is None else steps[part],
             )
             return replace(found, inverse_root=whitener.whiten_transpose(found.inverse_root))
@@ -131,7 +162,9 @@ class Probing(Evaluator):
         def work(part: slice) -> list[Any]:
             if part.stop < count + _PROBES_PER_SOLVE:
                 return [quadrature(part, psi)] if part.start < count else []
-            solve = marginal.begin_fit(psi, whitener, request.guess, loose=request.loose)
+            most = limit and _LONGER_FOR_DATA * limit
+            slack = request.slack if steps is not None else self._slack_for_data(request)
+            solve = marginal.begin_fit(psi, whitener, request.guess, slack, most)
             return [
                 *([quadrature(part, solve.along)] if part.start < count else []),
                 solve.finish(),
@@ -143,7 +176,7 @@ class Probing(Evaluator):
         return marginal.end_fit(request.point, psi, whitener, solved), Quadrature(*joined)
 
     def _differences(
-        self, fit: Fit, probes: Array, quadrature: Quadrature, weights: Array
+        self, near: Request, fit: Fit, probes: Array, quadrature: Quadrature, weights: Array
     ) -> tuple[Array, Array]:
         """Option (b) for SAA: differences of the whole objective, probe by probe."""
 
@@ -153,7 +186,7 @@ class Probing(Evaluator):
 
         def moved_terms(point: Array) -> Array:
             psi, request = self.marginal.psi(point), Request(point, 0, point, fit.solution)
-            whitener = self._preconditioner.at(psi, 0, fit.whitener)
+            whitener = self.choice[near.recipe].at(psi, 0, fit.whitener)
             return terms(*self._sweep(request, psi, whitener, probes, quadrature.steps))
 
         rows = self.marginal.differences(fit.point, moved_terms, terms(fit, quadrature))
@@ -166,13 +199,14 @@ class Probing(Evaluator):
 
         Unless it has fixed `steps`, for a difference, it needs F to only two decimals.
         """
-        whitener = near.fit.whitener
+        whitener, recipe = near.fit.whitener, near.request.recipe
         if not self.marginal.problem.forward.parameters:
             keep_for_probes(self.marginal.psi(point))
-        follows = self._preconditioner.follows or self._differences_objective
+        follows = self.choice[recipe].follows or self._differences_objective
         if follows and point is not near.fit.point:
-            whitener = self._preconditioner.at(self.marginal.psi(point), 0, whitener)
-        request = Request(point, probes, point, near.fit.solution, loose=steps is None)
+            whitener = self.choice[recipe].at(self.marginal.psi(point), 0, whitener)
+        slack = _TWO_DECIMALS if steps is None else 0
+        request = Request(point, probes, point, near.fit.solution, slack, recipe)
         return self.evaluate(request, whitener, steps)
 
     def rougher(self, near: Evaluation, share: float) -> Evaluation:
@@ -186,11 +220,17 @@ class Probing(Evaluator):
 
     def smooth_gradient(self, near: Evaluation) -> tuple[Callable[[Array], Array], Array]:
         # The Hessian takes p evaluations, and needs far less accuracy than the gradient.
-        count = min(near.request.probes, max(_FEWEST_PROBES, 64 // len(near.fit.point)))
+        count = _FEWEST_PROBES if near.is_dear else max(_FEWEST_PROBES, 64 // len(near.fit.point))
+        count = min(near.request.probes, count)
         columns = self._probes(near.fit.psi, near.fit.whitener, count)[0].shape[1]
         # One step is enough where P = Ψ, but would miss how M leaves the identity.
         repeats = count == near.request.probes and near.majorant and near.steps.min() >= 2
-        steps = near.steps if repeats else np.full(columns, max(2, near.steps.max()))
+        repeats = repeats and not (near.is_dear or self._slack_for_data(near.request))
+        most = max(2, int(near.steps.max()))
+        if near.is_dear:
+            share = steps_for(1, _HESSIAN_RESIDUAL) / steps_for(1, self._tolerance(near.request))
+            most = int(np.ceil(share * most))
+        steps = near.steps if repeats else np.full(columns, most)
 
         def gradient(point: Array) -> Array:
             return self._beside(near, point, count, steps).gradient

@@ -45,7 +45,14 @@ def conclude(lowest: Lowest, notes: list[str], clock: Callable[[], float]) -> Re
     mixture = [state.estimate]
     if marginal.settings.widen:
         mixture = laplace.sigma_points(marginal.settings.seed)
-    posterior = Posterior(marginal, state.estimate, mixture, solved)
+    posterior = Posterior(
+        marginal,
+        state.estimate,
+        mixture,
+        solved,
+        lowest.search.evaluator.choice,
+        state.request.recipe,
+    )
     lower, upper = map(problem.named, lowest.interval or laplace.interval)
     warnings = problem.prior.warnings(problem.values("prior", theta)) + warnings
     assert state.status is not None
@@ -98,7 +105,7 @@ def _examine(search: Search, state: State) -> tuple[Solved, dict[str, Any], list
         targets = Targets(problem, None, np.eye(len(names)))
         values, stds = (
             targets.mean(conditional, mean, solution),
-            np.sqrt(targets.variance(conditional)),
+            np.sqrt(targets.solved_variance(conditional)),
         )
         answers["coefficients"] = dict(zip(names, values.tolist(), strict=True))
         answers["coefficient_std"] = dict(zip(names, stds.tolist(), strict=True))

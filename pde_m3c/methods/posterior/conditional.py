@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.linalg.probes import Stream, gaussian, generators, rademacher
 from pde_m3c.linalg.whitening import Whitener
-from pde_m3c.methods.evaluation.choice import choose_preconditioner
 from pde_m3c.methods.evaluation.exact import factor_psi
 from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
 from pde_m3c.methods.evaluation.marginal import Marginal
@@ -19,6 +19,7 @@ from pde_m3c.methods.posterior.explained import Directions, explained_by_entries
 from pde_m3c.model.keeping import Keeper
 from pde_m3c.model.prior import values_of
 from pde_m3c.model.psi import Psi, dense_bytes
+from pde_m3c.model.remainder import RemainderCovariance
 
 # About what one draw costs in products with Ψ, when it is solved for by PCG.
 _PRODUCTS_PER_DRAW = 8
@@ -29,7 +30,20 @@ _CANCELLATION = 1e3
 # As a share of the prior's variance, what double precision may leave below zero.
 _ROUNDING = 1e-8
 
-EXACT, SAMPLES = "exact", "samples"
+EXACT = "exact"
+
+
+class MadeUp(NamedTuple):
+    """Draws of x − μ and of the noise, their data, and Ψ⁻¹ times those.
+
+    `beyond` is what the field adds between its nodes at any further points.
+    """
+
+    field: Array
+    noise: Array
+    data: Array
+    solution: Array
+    beyond: Array | float
 
 
 class Conditional:
@@ -37,7 +51,7 @@ class Conditional:
 
     Args:
         draws: How many are to come, which decides how Ψ is solved.
-        whitener: A preconditioner to use, if there is one already.
+        whitener: A preconditioner to use, or what builds one from Ψ and the number of solves.
         free_mean: Whether the variance and the draws include the error of an estimated mean.
 
     Attributes:
@@ -49,13 +63,13 @@ class Conditional:
         marginal: Marginal,
         psi: Psi,
         draws: int,
-        whitener: Whitener | None = None,
+        whitener: Whitener | Callable[[Psi, int], Whitener],
         *,
         free_mean: bool = False,
     ) -> None:
         self._marginal, self._draws, self._given = marginal, draws, whitener
         self._operators, self._space = marginal.operators, marginal.problem.space
-        self.psi = psi
+        self.psi, self._most_factored = psi, _PRODUCTS_PER_DRAW * marginal.settings.samples
         self._free_mean = free_mean and mean_entry(psi.problem) is not None
         self.directions: Directions | None = None
 
@@ -63,8 +77,8 @@ class Conditional:
     def factor(self) -> Whitener | None:
         """The factor of Ψ, where that is cheaper than solves and as accurate."""
         psi = self.psi
-        cheap = psi.size <= self._draws * _PRODUCTS_PER_DRAW / 2
-        if self._given is None and cheap and dense_bytes(psi.size) < memory_per_rank():
+        cheap = psi.size <= min(self._draws * _PRODUCTS_PER_DRAW / 2, self._most_factored)
+        if callable(self._given) and cheap and dense_bytes(psi.size) < memory_per_rank():
             with suppress(SolveError):
                 factor, probe = factor_psi(psi), rademacher(psi.size, 0, Stream.CHECK, range(1))
                 error = factor.whitened(psi)(probe) - probe
@@ -82,9 +96,9 @@ class Conditional:
         """The preconditioner of its solves."""
         if self.directions is not None:
             return self.directions.preconditioner()
-        if known := self._given or self.factor:
-            return known
-        return choose_preconditioner(self._marginal, self.psi).at(self.psi, self._draws)
+        if not callable(self._given):
+            return self._given
+        return self.factor or self._given(self.psi, self._draws)
 
     def solve(self, block: Array, guess: Array | None = None, **tolerance: float) -> Array:
         """Ψ⁻¹ block."""
@@ -153,21 +167,25 @@ class Conditional:
             return 0 * self.psi.mean
         return mean.std() * (1 - self._spread(mean.solution))
 
-    def _made_up(self, seed: int, columns: range) -> tuple[Array, Array, Array]:
-        """Draws of x − μ and of the noise, and Ψ⁻¹ times the data that they give."""
-        psi, prior = self.psi, self.prior_deviations(seed, columns)
+    def made_up(
+        self, seed: int, columns: range, joint: RemainderCovariance | None = None
+    ) -> MadeUp:
+        """Made in this group. A `joint` remainder is that of the data and of further points."""
+        psi, field = self.psi, self.prior_deviations(seed, columns)
         noise = psi.noise.colour(gaussian(psi.size, seed, Stream.NOISE, columns))
-        data = psi.forward(prior) + noise
+        data, beyond = psi.forward(field) + noise, np.zeros((0, 0))
         if psi.problem.between_nodes:
-            data += psi.remainder.draw(lambda rows: gaussian(rows, seed, Stream.REMAINDER, columns))
-        if self.factor is not None:
-            return prior, noise, self.factor.solve(data)
+            between = joint or psi.remainder
+            drawn = between.draw(lambda rows: gaussian(rows, seed, Stream.REMAINDER, columns))
+            data, beyond = data + drawn[: psi.size], drawn[psi.size :]
         # A solve's error has the size of the prior, and has to be small beside the posterior.
-        return prior, noise, self.solve(data, rtol=0.03 / np.sqrt(self.signal_to_noise))
+        rtol = 0.03 / np.sqrt(self.signal_to_noise)
+        solution = self.solve(data, rtol=rtol) if self.factor is None else self.factor.solve(data)
+        return MadeUp(field, noise, data, solution, beyond if beyond.size else 0.0)
 
     def _field_deviations(self, seed: int, columns: range) -> Array:
-        prior, _, solution = self._made_up(seed, columns)
-        return prior - self.psi.spread(solution)
+        made = self.made_up(seed, columns)
+        return made.field - self.psi.spread(made.solution)
 
     def deviations(self, seed: int, columns: range) -> Array:
         """Draws of x − mean: a prior draw, less the reconstruction from data made up from it."""
@@ -177,21 +195,25 @@ class Conditional:
     def noise_draw(self, solution: Array, seed: int) -> Array:
         """The residuals of one posterior draw in units of the noise, from the mean's `solution`."""
         self.prepare()
-        noise, solved = self.psi.share(lambda _: self._made_up(seed, range(1))[1:], 1)[0]
+        noise, _, solved = self.psi.share(lambda _: self.made_up(seed, range(1))[1:4], 1)[0]
         return self.psi.noise.whitener.whiten(noise + self.psi.noise(solution - solved))[:, 0]
 
-    def variance(self, seed: int, columns: range) -> tuple[Array, str]:
-        """This rank's rows of the pointwise variance, and how it was found."""
+    def variance(self) -> tuple[Array, str] | None:
+        """This rank's rows of the pointwise variance and its method, unless it takes draws."""
+        products = 2 * min(self.psi.size, _PRODUCTS_PER_DRAW * self._draws // 2)
+        Keeper(self._operators).keep(self.psi.forward_values, products)
+        if (found := self._by_difference()) is None:
+            return None
+        return found[0] + self._mean_effect[:, 0] ** 2, found[1]
+
+    def drawn_variance(self, seed: int, columns: range) -> Array:
+        """The same from draws."""
 
         def squares(part: slice) -> Array:
             return np.sum(self._field_deviations(seed, columns[part]) ** 2, axis=1)
 
-        products = 2 * min(self.psi.size, _PRODUCTS_PER_DRAW * len(columns) // 2)
-        Keeper(self._operators).keep(self.psi.forward_values, products)
-        if (found := self._by_difference()) is None:
-            self.prepare()
-            found = self._sum(squares, len(columns)) / len(columns), SAMPLES
-        return found[0] + self._mean_effect[:, 0] ** 2, found[1]
+        self.prepare()
+        return self._sum(squares, len(columns)) / len(columns) + self._mean_effect[:, 0] ** 2
 
     def _prior_variance(self) -> Array | None:
         psi, space = self.psi, self._space

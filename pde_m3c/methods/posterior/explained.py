@@ -25,7 +25,7 @@ _BLOCK, _WITNESSES = 32, 8
 # the unknowns, and its largest.
 _TYPICAL, _WORST = 0.015, 0.15
 # Beyond this many for each draw, the draws are quicker.
-_DIRECTIONS_PER_DRAW = 4
+DIRECTIONS_PER_DRAW = 4
 # Directions that are less conjugate than this have lost too much to rounding.
 _MOST_ERROR = 1e-3
 
@@ -68,7 +68,7 @@ class Directions:
         self._trend = np.linalg.qr(self._noise.whiten(psi.problem.trend))[0]
         self._all = psi.size - self._trend.shape[1]
         affordable = psi.operators.team.agree(memory_per_rank()) // (8 * 16 * psi.size)
-        self.most = min(self._all, _DIRECTIONS_PER_DRAW * draws, affordable)
+        self.most = min(self._all, DIRECTIONS_PER_DRAW * draws, affordable)
         self._store, self._rank = np.empty((2, self.most, psi.size)), 0
 
     @property

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,14 @@ from pde_m3c.linalg.arrays import Array, whole_number
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.linalg.probes import Stream, generators
+from pde_m3c.methods.evaluation.choice import Choice
+from pde_m3c.methods.evaluation.local import Neighbours
 from pde_m3c.methods.evaluation.marginal import Marginal
-from pde_m3c.methods.posterior.conditional import EXACT, SAMPLES, Conditional
-from pde_m3c.methods.posterior.explained import Directions
+from pde_m3c.methods.evaluation.preconditioners import Recipe
+from pde_m3c.methods.posterior.conditional import EXACT, Conditional
+from pde_m3c.methods.posterior.explained import DIRECTIONS_PER_DRAW, Directions
 from pde_m3c.methods.posterior.left_out import precisions, predictions
-from pde_m3c.methods.posterior.targets import given_targets
+from pde_m3c.methods.posterior.targets import given_targets, unknowns
 from pde_m3c.model.space import Layout
 
 
@@ -48,8 +51,16 @@ class Posterior:
     """
 
     def __init__(
-        self, marginal: Marginal, point: Array, mixture: list[Array], solved: Solved
+        self,
+        marginal: Marginal,
+        point: Array,
+        mixture: list[Array],
+        solved: Solved,
+        choice: Choice,
+        recipe: Recipe,
     ) -> None:
+        self._precondition = partial(choice.suited, recipe)
+        self._is_local = isinstance(choice[recipe], Neighbours)
         self._marginal, self._point, self._mixture = marginal, point, mixture
         self._space, self._settings = marginal.problem.space, marginal.settings
         self._solved, psi = solved, marginal.psi(point)
@@ -97,7 +108,11 @@ class Posterior:
         # A mixture spreads over the mean as over the rest of θ.
         free_mean = len(self._mixture) == 1
         conditional = Conditional(
-            self._marginal, self._marginal.psi(point), draws, free_mean=free_mean
+            self._marginal,
+            self._marginal.psi(point),
+            draws,
+            self._precondition,
+            free_mean=free_mean,
         )
         if point is self._point:
             self._kept = conditional
@@ -113,25 +128,44 @@ class Posterior:
         operators, started = self._marginal.operators, time.perf_counter()
         before = operators.counts()
         count = max(self._settings.samples, len(self._mixture))
-        variance, methods = 0 * self.mean, {EXACT}
+        variance, methods, draws = 0 * self.mean, {EXACT}, 0
         with together():
             # Where the mean could not be solved for, the std is as unknown as it is.
             solved = self._solved.succeeded
             for conditional, columns in self._components(count if solved else 0):
-                part, method = conditional.variance(self._settings.seed, columns)
+                part, method, taken = self._variance(conditional, columns)
+                draws += taken
                 variance += (part + self._shift(conditional) ** 2) / len(self._mixture)
                 methods.add(method)
                 if len(self._mixture) == 1:
                     self._directions = conditional.directions
         self.std_cost = {
-            "method": f"{count} samples" if SAMPLES in methods else max(methods),
+            "method": f"{draws} samples" if draws else max(methods),
             "counts": {kind: total - before[kind] for kind, total in operators.counts().items()},
             "seconds": time.perf_counter() - started,
         }
         return np.sqrt(variance)
 
+    def _variance(self, conditional: Conditional, columns: range) -> tuple[Array, str, int]:
+        """At one θ: how it was found, and from how many draws."""
+        problem, seed = self._marginal.problem, self._settings.seed
+        # Where the search has needed neighbours, about as many directions matter as there are data.
+        many = self._is_local and len(problem.data) > DIRECTIONS_PER_DRAW * len(columns)
+        if not (many and unknowns(problem)) and (found := conditional.variance()) is not None:
+            return *found, 0
+        if (targets := unknowns(problem)) is None:
+            return conditional.drawn_variance(seed, columns), EXACT, len(columns)
+        variance, draws = targets.drawn_variance(conditional, seed, columns)
+        return variance, EXACT, draws
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the preconditioner, which is built again if it is needed."""
+        return vars(self) | {"_kept": None}
+
     def predict(self, B: Any, covariates: Mapping[str, Any] | None = None) -> tuple[Array, Array]:
-        """The mean and the std of B x and the trend, without noise. It takes a solve for each row.
+        """The mean and the std of B x and the trend, without noise.
+
+        It takes a solve for each row or, for many rows and many data, draws.
 
         Args:
             B: Anything that `forward` may be, or one row as a vector. Parameters that it shares
@@ -146,14 +180,16 @@ class Posterior:
             self._require_same_model()
             here = self._conditional(self._point, targets.count)
             mean = targets.mean(here, self._solved.mean, self._solved.solution)
-            if len(self._mixture) == 1:
-                return mean, np.sqrt(targets.variance(here))
+            seed, size = self._settings.seed, len(self._mixture)
+            count = max(self._settings.samples, size)
+            if size == 1:
+                return mean, np.sqrt(targets.variance(here, seed, range(count)))
             variance = 0 * mean
-            for there in (self._conditional(point, targets.count) for point in self._mixture):
-                variance += (
-                    targets.variance(there) + (targets.mean(there, *there.mean()) - mean) ** 2
-                )
-            return mean, np.sqrt(variance / len(self._mixture))
+            for first, point in enumerate(self._mixture):
+                there = self._conditional(point, targets.count)
+                variance += targets.variance(there, seed, range(first, count, size))
+                variance += (targets.mean(there, *there.mean()) - mean) ** 2
+            return mean, np.sqrt(variance / size)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """The mean and the std, with noise, that the other data predict for each datum.
@@ -200,7 +236,8 @@ class Posterior:
         """Draws from the prior at the estimated θ, shape (n, count)."""
         result = self._block(count, seed)
         with together():
-            conditional = Conditional(self._marginal, self._marginal.psi(self._point), count)
+            psi = self._marginal.psi(self._point)
+            conditional = Conditional(self._marginal, psi, count, self._precondition)
             result[:] = self._draw(conditional, conditional.prior_deviations, seed, range(count))
         return result + conditional.psi.mean
 

@@ -15,6 +15,8 @@ from pde_m3c.model.psi import Psi
 
 # Interpolation that misses less than this share of the noise variance does not matter.
 _NEGLIGIBLE_REMAINDER = 0.25
+# As a share of the data's variance, what rounding of the positions leaves between the nodes.
+_ON_A_NODE = 1e-7
 
 
 def forward_faults(last: Evaluation) -> tuple[str | None, list[str]]:
@@ -68,7 +70,8 @@ def model_warnings(conditional: Conditional) -> Iterator[str]:
         )
     if problem.between_nodes is None and problem.remainder is not None:
         missed = psi.remainder.variances()
-        if np.mean(missed / (missed + psi.noise.diagonal)) > 1 - 1 / (1 + _NEGLIGIBLE_REMAINDER):
+        noise = psi.noise.diagonal + _ON_A_NODE * np.var(problem.data)
+        if np.mean(missed / (missed + noise)) > 1 - 1 / (1 + _NEGLIGIBLE_REMAINDER):
             yield (
                 f"Between its nodes, a field with this prior has a variance of {missed.mean():.2g} "
                 "that interpolation misses, and that biases θ. If the data are values of a real "

@@ -4,19 +4,24 @@ Weights u₀ on the data with Hᵀu₀ = H′ᵀ predict t whatever β is. The b
 c the covariance of the data and that first prediction's error, and takes cᵀΠc from its variance.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.memory import block_width
 from pde_m3c.methods.posterior.conditional import Conditional
+from pde_m3c.methods.posterior.drawn import drawn_variance
+from pde_m3c.methods.posterior.nearby import Nearby
 from pde_m3c.model.forward import ForwardModel, as_forward_model, shaped
 from pde_m3c.model.operator_tests import MOST_ROUNDING
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
+from pde_m3c.model.readings import Readings, readings_of
 from pde_m3c.model.remainder import Remainder, RemainderCovariance
 from pde_m3c.model.trend import covariate_columns
 
@@ -25,7 +30,7 @@ class Targets:
     """`count` functions: the rows of `model`, which may be None, plus those of `trend`."""
 
     def __init__(self, problem: Problem, model: ForwardModel | None, trend: Array) -> None:
-        self._model, self._trend, self.count = model, trend, len(trend)
+        self._problem, self._model, self._trend, self.count = problem, model, trend, len(trend)
         self._remainder: Remainder | None = None
         if problem.between_nodes and model is not None and Remainder.exists(problem.prior, model):
             self._remainder = Remainder(problem.prior, problem.forward, model)
@@ -56,18 +61,83 @@ class Targets:
         mean = psi.operators.team.share(work, 1, 1, lambda: self._prepare(psi))[0]
         if self._trend.any():
             mean += self._trend @ conditional.whitener.coefficients(psi.misfit - psi(solution))
-        if self._remainder is not None:
-            between = RemainderCovariance(self._remainder, psi.prior_values)
+        if (between := self._between(psi)) is not None:
             mean += between(np.vstack([solution, 0 * mean]))[psi.size :]
         return mean[:, 0]
 
-    def variance(self, conditional: Conditional) -> Array:
+    def variance(self, conditional: Conditional, seed: int, columns: range) -> Array:
+        """By a solve for each function or, where that would take far longer, from these draws."""
+        few = self.count <= (len(columns) if self.readings is None else len(columns) // 5)
+        if few or conditional.factor is not None:
+            return self.solved_variance(conditional)
+        return self.drawn_variance(conditional, seed, columns)[0]
+
+    @cached_property
+    def readings(self) -> Readings | None:
+        """The data and the functions, if they are point values whose covariances are known."""
+        if self._model is None:
+            return None
+        readings = readings_of(self._problem, self._model, self._remainder)
+        return readings if readings is not None and readings.is_exact else None
+
+    def _between(self, psi: Psi) -> RemainderCovariance | None:
+        return RemainderCovariance(self._remainder, psi.prior_values) if self._remainder else None
+
+    def _crossed(self, psi: Psi, between: RemainderCovariance | None, weights: Array) -> Array:
+        """The covariance of the functions with these `weights` on the data."""
+        image = self._apply(psi, psi.spread(weights))
+        if between is not None:
+            image += between(np.vstack([weights, 0 * image]))[psi.size :]
+        return image
+
+    def drawn_variance(
+        self, conditional: Conditional, seed: int, columns: range
+    ) -> tuple[Array, int]:
+        """With the number of draws that it took."""
+        psi, between, trend = conditional.psi, self._between(conditional.psi), self._trend
+        conditional.prepare()
+        whitener, prepare = conditional.whitener, partial(self._prepare, psi)
+        rough, weights = None, sparse.csr_array((self.count, psi.size))
+        if self.readings is not None:
+            nearby = Nearby(psi, self.readings)
+            rough, weights = nearby.variance, nearby.weights
+        # The rough prediction has to be right whatever the covariates' coefficients are.
+        unbiased = whitener.unbiased(np.eye(trend.shape[1]))
+        missed = trend - weights @ psi.problem.trend
+
+        def shared(work: Callable[[slice], Array], count: int) -> Array:
+            return np.hstack(psi.operators.team.share(work, count, psi.operators.width, prepare))
+
+        if rough is not None and trend.size:
+            image = psi(unbiased)
+            crossed = shared(lambda p: self._crossed(psi, between, unbiased[:, p]), trend.shape[1])
+            change = missed @ (unbiased.T @ image) - 2 * (crossed - weights @ image)
+            rough = rough + np.sum(missed * change, axis=1)
+
+        def error(values: Array, data: Array, solution: Array) -> Array:
+            values = values - self._crossed(psi, between, solution)
+            if trend.any():
+                values -= trend @ whitener.coefficients(data - psi(solution))
+            return values
+
+        def errors(some: range) -> tuple[Array, Array]:
+            made = conditional.made_up(seed, some, between)
+            values = self._apply(psi, made.field) + made.beyond
+            near = weights @ made.data + missed @ (unbiased.T @ made.data)
+            return error(values, made.data, made.solution), values - near
+
+        variance, draws = drawn_variance(psi, errors, self.count, columns, rough, prepare)
+        if (mean := conditional.free_mean) is not None:
+            ones, response = np.ones_like(psi.mean), psi.constant_response
+            effect = shared(lambda _: error(self._apply(psi, ones), response, mean.solution), 1)
+            variance += (mean.std() * effect[:, 0]) ** 2
+        return variance, draws
+
+    def solved_variance(self, conditional: Conditional) -> Array:
         """By one solve with Ψ for each function."""
         psi, free_mean = conditional.psi, conditional.free_mean
         conditional.prepare()
-        between = (
-            RemainderCovariance(self._remainder, psi.prior_values) if self._remainder else None
-        )
+        between = self._between(psi)
         response = psi.constant_response if free_mean else np.empty(0)
 
         def work(part: slice) -> Array:
@@ -116,6 +186,16 @@ class Targets:
         if not abs(again - variances.max()) <= MOST_ROUNDING * variances.max():
             raise InputError("B's adjoint is not its transpose, or gives NaN")
         return psi.forward(spread), variances
+
+
+def unknowns(problem: Problem) -> Targets | None:
+    """Each unknown as a function, where the data near it predict it with a known error."""
+    size = problem.space.size
+    if len(problem.space.numbers) < size:
+        return None
+    identity = as_forward_model(sparse.eye_array(size))
+    targets = Targets(problem, identity, np.zeros((size, len(problem.covariates))))
+    return None if targets.readings is None else targets
 
 
 def given_targets(problem: Problem, rows: Any, covariates: Mapping[str, Any] | None) -> Targets:

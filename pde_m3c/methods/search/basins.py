@@ -213,12 +213,13 @@ def _dips(search: Search, state: State) -> list[Array]:
         lowest &= np.isfinite(values[:-1]) & (values[:-1] < values[nearest].max(axis=1))
         dips += [(shares[k], values[k], step) for k in np.flatnonzero(lowest)]
     starts, bar = [], search.model.current(state).value + _PROMISING
+    recipe = state.request.recipe
     for dip in sorted(dips, key=lambda dip: dip[1])[:_CANDIDATES]:
         share, value = scan.refined(*dip)
         if value < level + 3 * _PROMISING and np.abs(share - scan.here).max() > 1 / count:
             point = scan.point(share)
             try:
-                if search.evaluator(Request(point, state.probes, point)).value < bar:
+                if search.evaluator(Request(point, state.probes, point, recipe=recipe)).value < bar:
                     starts.append(marginal.box.theta(point))
             except SolveError:
                 continue

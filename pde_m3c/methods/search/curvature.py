@@ -30,13 +30,14 @@ def information(marginal: Marginal, current: Evaluation) -> Array:
     fit, box = current.fit, marginal.box
     columns = fit.solution
     if not marginal.problem.entries(Kind.MODEL, Kind.MEAN).all():
-        columns = current.spare_probes[:, : max(1, _INFORMATION_SOLVES // len(fit.point))]
+        solves = _INFORMATION_SOLVES // (1 + current.is_dear)
+        columns = current.spare_probes[:, : max(1, solves // len(fit.point))]
     covariance, mean = _tangents(marginal, fit, columns)
     *products, mean_product = _inner_products(marginal, fit, [*covariance, mean])
     balance = _balance(marginal, current)
     matrix = np.mean(products, axis=0) / 2 * balance * balance[:, None]
-    # A few probes can miss the few modes that curve a ridge.
-    matrix += _RIDGE_FLOOR * np.diag(np.diag(matrix) * box.logarithmic)
+    # A few probes can miss the few modes that curve a ridge. Each of those adds at most about one.
+    matrix += np.diag(np.minimum(_RIDGE_FLOOR * np.diag(matrix), 1) * box.logarithmic)
     slope = box.slope(fit.point)
     _, first, second = marginal.problem.penalty(fit.psi.theta)
     hyperprior = (slope**2 * second + box.logarithmic * slope * first).clip(0)

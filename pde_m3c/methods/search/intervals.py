@@ -32,6 +32,8 @@ _NEAR = 0.25
 _LOST = 4.0
 # The Monte Carlo error, in stds, that a walk may have.
 _WALK_ERROR = 0.1
+# Off a bound F may rise at once. Above this much in one std, that slope alone says where to look.
+_STEEP = 2.0
 
 
 @dataclass(frozen=True)
@@ -172,6 +174,8 @@ class Valleys:
         target = min(
             Z_95 * std * (1 + std) if sign > 0 else np.log1p(Z_95 * std), _FIRST_STEP, room
         )
+        if (slope := middle.gradient @ tangent) * std > _STEEP:
+            target = min(target, Z_95**2 / 2 / slope)
         for _ in range(_MOST_STOPS):
             if room - distance(last := inside[-1]) < 1e-9:
                 return inside

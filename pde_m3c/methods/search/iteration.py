@@ -31,26 +31,30 @@ class Search:
         error = (settings.monte_carlo_error, "max_probes") if majorize else (1.0, "probes")
         self._stopping = StoppingRule(self.model, tolerance, *error)
         self._region = TrustRegion(self.model, self._stopping, majorize=majorize)
-        self._schedule = GrowingProbes(settings) if majorize else FixedProbes(settings)
+        schedule = GrowingProbes if majorize else FixedProbes
+        self._schedule = schedule(settings, len(self.marginal.problem.data))
 
     def first_state(self, point: Array) -> State:
         """The state at a start."""
-        return State(point, self._schedule.first(), point, point)
+        return State(point, self._schedule.first().probes, point, point)
 
     def step(self, state: State) -> dict[str, Any]:
         """One outer iteration. It updates `state` and returns its line of the history."""
         model, stopping = self.model, self._stopping
         model.bend(state)
+        if state.slack and state.rejections:
+            model.tighten(state)
         newton, downhill = model.newton(state), np.zeros(len(state.point))
-        doubtful = stopping.is_near(newton) or state.rejections >= _STUCK
-        if doubtful and not model.hessian_holds(state):
+        near = stopping.is_near(newton) and not self._schedule.is_rough(state)
+        if (near or state.rejections >= _STUCK) and not model.hessian_holds(state):
             newton, downhill = model.measure(state)
         settled = stopping.is_near(newton) and model.hessian_holds(state)
-        probes = self._schedule.next(state, newton, settled)
+        effort = self._schedule.next(state, newton, self._region.distance(state), settled)
         current = model.current(state)
         line = {"objective": current.value, "objective_error": current.value_error}
         line["predicted_decrease"] = newton.decrease
-        if stopping.has_arrived(state, newton) and probes == state.probes and not downhill.any():
+        enough = effort.probes == state.probes and not state.slack
+        if stopping.has_arrived(state, newton) and enough and not downhill.any():
             stopping.finish(state, newton)
             return line | {"step": "last"}
-        return line | {"step": self._region.advance(state, newton, probes, downhill)}
+        return line | {"step": self._region.advance(state, newton, effort, downhill)}

@@ -1,9 +1,11 @@
 """The quadratic model of F at the search's point, and what is learnt for it on the way."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pde_m3c.linalg.arrays import Array
-from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator, Request
+from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator
 from pde_m3c.methods.quadratic import Newton, with_secant
 from pde_m3c.methods.search.curvature import information, measured_hessian
 from pde_m3c.methods.search.knees import better_knee
@@ -44,6 +46,7 @@ class LocalModel:
         known = self._current
         if known is None or not np.array_equal(known.request.point, state.point):
             self._current, self._information = self.evaluator(state.request), None
+            state.anchor, state.recipe = self._current.request.anchor, self._current.request.recipe
         assert self._current is not None
         return self._current
 
@@ -51,6 +54,11 @@ class LocalModel:
         """Move the state to `trial`."""
         state.move(trial.request)
         self._current, self._information = trial, None
+
+    def tighten(self, state: State) -> None:
+        """Evaluate again, with no slack."""
+        exact = replace(state.request, guess=self.current(state).fit.solution, slack=0)
+        self.accept(state, self.evaluator(exact))
 
     def bend(self, state: State) -> None:
         """Give the box the knees that it needs at the state's point."""
@@ -61,7 +69,9 @@ class LocalModel:
         if knee is not None:
             box = self._marginal.box = old.with_knee(knee)
             point = np.where(knee == old.knee, state.point, box.point(old.theta(state.point)))
-            state.move(Request(point, state.probes, point, current.fit.solution))
+            state.move(
+                replace(state.request, point=point, anchor=point, guess=current.fit.solution)
+            )
             state.forget_curvature()
             state.curvature = self._current = None
 
@@ -130,6 +140,7 @@ class LocalModel:
         step, change = trial.fit.point - state.point, trial.gradient - current.gradient
         one, other = current.request, trial.request
         same_noise = one.probes == other.probes and np.array_equal(one.anchor, other.anchor)
+        same_noise &= one.recipe[:3] == other.recipe[:3] and not (one.slack or other.slack)
         least = 0 if same_noise else _LEAST_SECANT * newton.excess
         if np.abs(step[self.box.logarithmic]).max(initial=0) > _LOCAL_LOG_STEP:
             secants = []

@@ -54,9 +54,8 @@ class Plain(Search):
         fit, evaluations = majorant.minimize(settings.inner_iterations)
 
         self.evaluator.evaluations += evaluations
-        state.move(
-            Request(fit.point, self._probes(len(state.history) + 1), fit.point, fit.solution)
-        )
+        later = self._probes(len(state.history) + 1)
+        state.move(Request(fit.point, later, fit.point, fit.solution, recipe=state.request.recipe))
         state.probe_solutions = solutions if state.probes == count else None
 
     def _verify(self, state: State) -> None:

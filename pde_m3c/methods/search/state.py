@@ -1,5 +1,6 @@
 """All that a run needs to go on from an outer iteration. A checkpoint stores exactly this."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation.evaluator import Request
+from pde_m3c.methods.evaluation.preconditioners import Recipe
 
 CONVERGED = "converged"
 
@@ -16,7 +18,7 @@ class State:
     """The search, in the box's coordinates.
 
     Attributes:
-        point, probes, anchor, guess: The request for the current evaluation.
+        point, probes, anchor, guess, slack, recipe: The request for the current evaluation.
         radius: The bound on the next step in each entry.
         rejections: Proposals rejected since the last good one.
         secants: Recent steps and their changes of gradient, shape (count, 2, p).
@@ -32,6 +34,8 @@ class State:
     anchor: Array
     estimate: Array
     guess: Array | None = None
+    slack: float = 0.0
+    recipe: Sequence[Any] = field(default_factory=Recipe)
     radius: float = 2.0
     rejections: int = 0
     secants: Array = field(default_factory=lambda: np.empty(0))
@@ -46,7 +50,9 @@ class State:
     @property
     def request(self) -> Request:
         """The request for the current evaluation."""
-        return Request(self.point, self.probes, self.anchor, self.guess)
+        recipe = Recipe(*self.recipe)  # A checkpoint has it as lists.
+        recipe = recipe._replace(theta=tuple(recipe.theta))
+        return Request(self.point, self.probes, self.anchor, self.guess, self.slack, recipe)
 
     def forget_curvature(self) -> None:
         """Drop the Hessian and the secants, so that the Fisher information takes over."""
@@ -57,3 +63,4 @@ class State:
         """Make `request` the current one."""
         self.point = self.estimate = request.point
         self.probes, self.anchor, self.guess = request.probes, request.anchor, request.guess
+        self.slack, self.recipe = request.slack, request.recipe

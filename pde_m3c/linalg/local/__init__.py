@@ -1,0 +1,1 @@
+"""Sparse inverse factors, from the covariance of each datum and a few of its neighbours."""
