@@ -32,7 +32,8 @@ check-image:
 	bash docker/check-image
 
 benchmarks: $(READY)
-	for name in beside_release beside_hippylib advection_diffusion tables scaling accuracy; do \
+	for name in beside_release beside_hippylib advection_diffusion tables scaling accuracy \
+		informative temperatures; do \
 		$(BIN)/python benchmarks/$$name.py || missed=1; done; test -z "$$missed"
 
 # Moves every pin to the newest release.

@@ -35,8 +35,18 @@ class Projected(Whitener):
 
     def whitened(self, product: Product) -> Product:
         """The identity on U, which adds nothing to a log-determinant."""
-        rest = super().whitened(product)
-        return lambda block: rest(block) + self._along(block)
+        inner = self._inner.whitened(product)
+
+        def whitened(block: Array) -> Array:
+            along = self._along(block)
+            image = inner(block - along)
+            return image - self._along(image) + along
+
+        return whitened
+
+    @property
+    def white_size(self) -> int:
+        return self._inner.white_size
 
     def coefficients(self, block: Array) -> Array:
         return linalg.solve_triangular(self._upper, self._pulled.T @ block)

@@ -21,18 +21,28 @@ class SparseFactor(Whitener):
 
     Args:
         pattern: Further places at which the `inverse_entries` are wanted.
+        like: An earlier one, whose pattern is added and whose ordering then mostly serves.
     """
 
-    def __init__(self, matrix: Any, pattern: Any = None) -> None:
-        self._matrix = _symmetric(matrix, pattern)
+    def __init__(
+        self, matrix: Any, pattern: Any = None, like: "SparseFactor | None" = None
+    ) -> None:
+        if like is not None:
+            known = like._matrix
+            pattern = sparse.csr_array(
+                (np.ones(known.nnz), known.indices, known.indptr), known.shape
+            )
+        self._matrix: Any = _symmetric(matrix, pattern)
         self.size, call = self._matrix.shape[0], kernels()
         self._factor: Panels | _SuperLU
         try:
             if call is None:
                 self._factor = _SuperLU(self._matrix)
             else:
-                plan = Elimination(call, self._matrix.indptr, self._matrix.indices, minimum_degree)
-                self._factor = self._panels(plan)
+                places = self._matrix.indptr, self._matrix.indices
+                same = like is not None and np.array_equal(like._matrix.indices, places[1])
+                plan = getattr(like._factor, "plan", None) if like and same else None
+                self._factor = self._panels(plan or Elimination(call, *places, minimum_degree))
         except ZeroPivot:
             raise SolveError(NOT_POSITIVE) from None
         self.logdet = 2 * float(np.log(self._factor.pivots()).sum())

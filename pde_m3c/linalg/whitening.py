@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from pde_m3c.errors import SolveError
-from pde_m3c.linalg.arrays import Array, Indices
+from pde_m3c.linalg.arrays import Array, Indices, column_dots
 from pde_m3c.linalg.direct.products import compact, sparse_product
 
 type Product = Callable[[Array], Array]
@@ -34,6 +35,11 @@ class Whitener(ABC):
     def whiten_transpose(self, block: Array) -> Array:
         """Gᵀ block."""
 
+    @property
+    def white_size(self) -> int:
+        """The rows of G. Where they are more than P's, G P Gᵀ is a projection."""
+        return self.size
+
     def solve(self, block: Array) -> Array:
         """P⁻¹ block."""
         return self.whiten_transpose(self.whiten(block))
@@ -45,7 +51,7 @@ class Whitener(ABC):
     @property
     def leading(self) -> Array:
         """Orthonormal whitened directions that hold the most of a derivative of Ψ, if known."""
-        return np.empty((self.size, 0))
+        return np.empty((self.white_size, 0))
 
     @abstractmethod
     def inverse_diagonal(self) -> Array:
@@ -66,7 +72,7 @@ class Whitener(ABC):
     @property
     def unprojected(self) -> tuple["Whitener", Array]:
         """Itself before the covariates were taken out, and their whitened, orthonormal span."""
-        return self, np.empty((self.size, 0))
+        return self, np.empty((self.white_size, 0))
 
 
 class Scaled(Whitener):
@@ -126,14 +132,26 @@ class Triangular(Whitener):
     def whiten_transpose(self, block: Array) -> Array:
         return sparse_product(self.lower.T, block.take(self._order, 0)).take(self._back, 0)
 
-    def colour(self, block: Array) -> Array:
-        """G⁻¹ block."""
-        return spsolve_triangular(self.lower, block[self._order])[self._back]
+    @cached_property
+    def matrix(self) -> Any:
+        """G as a sparse matrix, without its zeros."""
+        lower = self.lower
+        arrays = lower.data, self._order[lower.indices], lower.indptr
+        matrix = sparse.csr_array(arrays, shape=lower.shape)[self._back]
+        matrix.eliminate_zeros()
+        return compact(matrix)
+
+    def _half(self, block: Array) -> Array:
+        return spsolve_triangular(self.lower.T, block[self._order], lower=False)
 
     def times(self, block: Array) -> Array:
         """P block."""
-        half = spsolve_triangular(self.lower.T, block[self._order], lower=False)
-        return self.colour(half[self._back])
+        return spsolve_triangular(self.lower, self._half(block))[self._back]
+
+    def energies(self, block: Array) -> Array:
+        """yᵀ P y for each column."""
+        half = self._half(block)
+        return column_dots(half, half)
 
     def inverse_diagonal(self) -> Array:
         return (self.lower**2).sum(axis=0)[self._back]

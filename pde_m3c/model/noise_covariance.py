@@ -31,6 +31,7 @@ class NoiseCovariance:
             correlation,
             values,
         )
+        self.is_diagonal = correlation is None
         self.diagonal = variances if correlation is None else variances * correlation.diagonal
 
     @cached_property

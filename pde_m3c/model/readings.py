@@ -1,5 +1,6 @@
 """Data that each read a few unknowns, so that single entries of A Q Aᵀ follow from the kernel."""
 
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -46,6 +47,13 @@ class Readings:
         weights = abs(self._rows)
         centres = weights @ self._nodes / np.maximum(weights.sum(axis=1), 1e-300)[:, None]
         return np.transpose(term.shape.kernel(values_of(prefix, values)).in_lengths(centres.T))
+
+    def at_nodes(self) -> tuple["Readings", Any]:
+        """The unknowns that are read, as readings of themselves; and the rows on those alone."""
+        read, nodes = np.unique(self._rows.indices), copy(self)
+        nodes._rows = sparse.eye_array(self._rows.shape[1], format="csr")[read]
+        nodes._remainder = None
+        return nodes, self._rows[:, read]
 
     def between(self, left: Indices, right: Indices, order: Indices) -> "PairCovariances":
         """For pairs of places in this `order` of some of the rows."""

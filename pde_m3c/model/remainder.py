@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, Indices
 from pde_m3c.linalg.whitening import Product
 from pde_m3c.model.between_nodes import CellBlocks, Sites
 from pde_m3c.model.forward import ForwardModel
@@ -84,6 +84,16 @@ class RemainderCovariance:
             if "std" in term.parameters:
                 found[prefix + "std"] = 2 / own["std"] * (std * product(std * y))[None]
         return found
+
+    def entries(self, left: Indices, right: Indices) -> Array:
+        """Those of these pairs of data."""
+        total = np.zeros(len(left))
+        for _, term, own, std in self._terms:
+            stds = np.broadcast_to(np.ravel(std), self._blocks.size)
+            total += (
+                stds[left] * stds[right] * self._blocks.entries(term.shape.kernel(own), left, right)
+            )
+        return total
 
     def variances(self) -> Array:
         """Its diagonal."""

@@ -72,6 +72,30 @@ def test_the_demo_has_one_answer_in_every_layout(serial_demo, tmp_path, ranks, p
     assert result.counts == pytest.approx(serial_demo.counts, rel=0.02)
 
 
+INFORMATIVE = """
+import informative, numpy as np
+import pde_m3c as m3c
+from pde_m3c import fem
+from pde_m3c.methods.evaluation.coarse import Coarse
+
+Coarse._is_stored = lambda self, size: size <= 400
+result = m3c.estimate(informative.{}, "m3c", samples=32)
+std = result.posterior.whole(result.posterior.std)
+m3c.linalg.team.on_root(lambda: print(*result.theta.values(), *std[::97]))
+"""
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    "problem",
+    ["points()", "rays()", "blur()", "on_a_mesh(fem.mesh_comm())", "on_a_mesh(MPI.COMM_WORLD)"],
+)
+def test_ranks_choose_the_same_preconditioner_and_find_the_same_answer(problem):
+    code = "from mpi4py import MPI" + INFORMATIVE.format(problem)
+    one, two = (np.loadtxt([run_code(code, ranks)]) for ranks in (1, 2))
+    np.testing.assert_allclose(two, one, rtol=1e-3)
+
+
 SHARED_FLOW = """
 from mpi4py import MPI
 import numpy as np

@@ -24,7 +24,7 @@ class Regressions:
         left, right: The pairs whose covariances it needs, with left ≥ right.
     """
 
-    def __init__(self, sets: Indices, size: int) -> None:
+    def __init__(self, sets: np.ndarray, size: int) -> None:
         self._size, self._present = size, sets >= 0
         self._members = sets[self._present]
         self._starts = np.r_[0, np.cumsum(self._present.sum(axis=1))].astype(np.int32)
@@ -70,8 +70,11 @@ class InverseFactors:
     """
 
     def __init__(self, positions: Array, neighbours: int) -> None:
-        self.order = coarse_to_fine(positions := jittered(positions))
-        sets = earlier_neighbours(positions[self.order], neighbours)
+        self.order = np.arange(len(positions))
+        sets = self.order[:, None].astype(np.int32)
+        if neighbours:
+            self.order = coarse_to_fine(positions := jittered(positions))
+            sets = earlier_neighbours(positions[self.order], neighbours)
         self._regressions = Regressions(sets, len(sets))
         self.left, self.right = self._regressions.left, self._regressions.right
 

@@ -8,13 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
+from pde_m3c.errors import SolveError
 from pde_m3c.linalg.lanczos import Recurrence, lanczos
 from pde_m3c.linalg.pcg import OutOfSteps
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.whitening import Product, Whitener
 from pde_m3c.methods.evaluation.coarse import Coarse
 from pde_m3c.methods.evaluation.detailed import Detailed
-from pde_m3c.methods.evaluation.local import Neighbours, Sampled
+from pde_m3c.methods.evaluation.local import AtNodes, Neighbours, Sampled
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.evaluation.preconditioners import (
     FEW_DATA,
@@ -28,7 +29,7 @@ from pde_m3c.methods.evaluation.preconditioners import (
 from pde_m3c.model.psi import Psi
 
 _AT_FIRST = (Supplied, Sparse, Neighbours, Coarse, Sketched)
-_RIVALS = (Neighbours, Coarse, Detailed, Sampled)
+_RIVALS = (Neighbours, AtNodes, Coarse, Detailed, Sampled)
 _KINDS = {kind.name: kind for kind in (*_AT_FIRST, *_RIVALS)}
 # The residual at which a race ends, and how much slower its winner may become before the next.
 _FINISH, _SLOWER = 0.03, 1.6
@@ -109,7 +110,7 @@ class Choice:
         whitener = self[recipe].at(psi, columns)
         if limit := self.most_steps(recipe, _FINISH):
             try:
-                probe = rademacher(psi.size, 0, Stream.CHECK, range(1))
+                probe = rademacher(whitener.white_size, 0, Stream.CHECK, range(1))
                 psi.share(
                     lambda _: (
                         lanczos(whitener.whitened(psi), probe, rtol=_FINISH, max_steps=limit).steps
@@ -134,28 +135,35 @@ class _Runner:
         self._product_work, self._paid = _PRODUCT_WEIGHT * product_work(marginal)[1], paid
         self._sizes = [size for size in kind.sizes if size >= kind.size] or [kind.size]
         self._work = {size: kind.work(size) for size in self._sizes}
-        self._recurrence = Recurrence(rademacher(psi.size, 0, Stream.CHECK, range(1))[:, 0])
+        self._steps = 0
         self.pace: float | None = None
 
     @cached_property
-    def _product(self) -> Product:
-        return self.kind.at(self._psi, _SOLVES).whitened(self._psi)
+    def _solve(self) -> tuple[Recurrence, Product]:
+        whitener = self.kind.at(self._psi, _SOLVES)
+        probe = rademacher(whitener.white_size, 0, Stream.CHECK, range(1))
+        return Recurrence(probe[:, 0]), whitener.whitened(self._psi)
 
     def step(self) -> None:
-        recurrence, limit = self._recurrence, self._marginal.settings.max_solver_steps
-        recurrence.extend(self._product(recurrence.latest[:, None])[:, 0])
-        residual = self._marginal.operators.team.agree(recurrence.residual)
-        if residual <= _FINISH:
-            self.pace = len(recurrence.diagonal) / steps_for(1, _FINISH)
-            del self._product
-        elif len(recurrence.diagonal) >= limit:
-            self.pace = limit / steps_for(1, _FINISH)
+        """One that cannot be built or solved with has lost, as if it had run out of steps."""
+        team, limit = self._marginal.operators.team, self._marginal.settings.max_solver_steps
+        try:
+            recurrence, product = self._solve
+            recurrence.extend(product(recurrence.latest[:, None])[:, 0])
+            self._steps, finished = self._steps + 1, team.agree(recurrence.residual) <= _FINISH
+        except SolveError:
+            if self._paid:
+                raise
+            self._steps, finished = 1000 * limit, True
+        if finished or self._steps >= limit:
+            self.pace = self._steps / steps_for(1, _FINISH)
+            vars(self).pop("_solve", None)
 
     def _cost(self, size: int) -> float:
         """Of an evaluation, if the steps fall with the size as they usually do."""
         work = self._work[size]
         assert work is not None
-        pace = max(len(self._recurrence.diagonal) / steps_for(1, _FINISH), self.kind.best_pace)
+        pace = max(self._steps / steps_for(1, _FINISH), self.kind.best_pace)
         steps = (
             steps_for(pace, 0.3 / np.sqrt(self._psi.size))
             * (self.kind.size / size) ** self.kind.gain

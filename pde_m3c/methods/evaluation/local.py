@@ -2,10 +2,12 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pde_m3c.linalg.arrays import Array, Indices, column_dots
+from pde_m3c.linalg.local.latent import Latent
 from pde_m3c.linalg.local.regressions import InverseFactors, pair_dots
 from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.linalg.probes import Stream, gaussian, generators, rademacher
@@ -17,6 +19,8 @@ from pde_m3c.model.readings import PairCovariances, Readings, readings_of
 from pde_m3c.model.roles import Kind
 
 _STEP = 1e-5
+# As a share of the least variance that the data could leave an unknown.
+_UNSEEN = 0.01
 _DRAWS_PER_NEIGHBOUR = 16
 # A typical datum averages over at most this share of the region that the data cover.
 _WIDEST = 0.05
@@ -53,7 +57,7 @@ class _Local(Preconditioner):
         order = self._factors.order.astype(np.int32)
         return order[self._factors.left], order[self._factors.right]
 
-    def _factor(self, psi: Psi, *, keep: bool = True) -> Triangular:
+    def _factor(self, psi: Psi, *, keep: bool = True) -> Triangular | Latent:
         noise = self._marginal.resolved_noise(psi).entries(*self._pairs)
         return self._factors(self._signal(psi, keep=keep) + noise)
 
@@ -94,19 +98,86 @@ class Neighbours(_Local):
         return Work(once, (1 + self._marginal.problem.size) * each, step)
 
     def _slopes(self, psi: Psi, whitener: Whitener, white: Array) -> tuple[Array, Array]:
-        """yᵀ ∂P y = −2 wᵀ ∂G G⁻¹ w, and the trace is the slope of logdet P."""
-        assert isinstance(whitener, Triangular)
+        """By differences. The trace is the slope of logdet P."""
+        assert isinstance(whitener, Triangular | Latent)
         problem, box = psi.problem, self._marginal.box
         forms, traces = np.zeros((problem.size, white.shape[1])), np.zeros(problem.size)
-        point, coloured = box.point(psi.theta), whitener.colour(white)
-        here = whitener.whiten(coloured)
+        point, pulled = box.point(psi.theta), whitener.whiten_transpose(white)
+        here = whitener.energies(pulled)
         for entry in np.flatnonzero(~problem.entries(Kind.MEAN)).tolist():
             moved, step = box.neighbour(point, entry, _STEP)
-            there, step = self._marginal.psi(moved), step * box.slope(point)[entry]
-            factor = self._factor(there, keep=False)
-            forms[entry] = -2 * column_dots(white, factor.whiten(coloured) - here) / step
+            factor = self._factor(self._marginal.psi(moved), keep=False)
+            step *= box.slope(point)[entry]
+            forms[entry] = (factor.energies(pulled) - here) / step
             traces[entry] = (factor.logdet - whitener.logdet) / step
         return forms, traces
+
+
+class AtNodes(Neighbours):
+    """The unknowns that the data read are regressed on one another, and the data join them exactly.
+
+    So it does not matter how the data crowd or repeat, but it takes a sparse Cholesky factor.
+    """
+
+    name, gain = "nodes", 0.0
+    _last: Latent | None = None
+
+    @cached_property
+    def _parts(self) -> tuple[Readings | None, Any]:
+        readings = readings_of(self._marginal.problem)
+        return (None, None) if readings is None else readings.at_nodes()
+
+    @cached_property
+    def _readings(self) -> Readings | None:
+        return self._parts[0]
+
+    def _factor_size(self, size: int) -> tuple[float, float]:
+        """Its entries, and the work of making it. A cut through the nodes is several wide."""
+        nodes, dimension = (
+            self._parts[1].shape[1],
+            self._marginal.problem.space.coordinates.shape[1],
+        )
+        cut = min(nodes, size / dimension**2 * nodes ** (1 - 1 / dimension))
+        return 10.0 * size * nodes + 5 * cut**2, 20 * cut**3 + 500 * size**2 * nodes
+
+    def applies(self, psi: Psi) -> bool:
+        if not super().applies(psi) or not psi.noise.is_diagonal:
+            return False
+        return psi.operators.team.agree(
+            40 * self._factor_size(self.size)[0] < memory_per_rank() / 2
+        )
+
+    def work(self, size: int) -> Work:
+        problem, (entries, factoring) = self._marginal.problem, self._factor_size(size)
+        rows, nodes = self._parts[1].shape
+        once, each, step = super().work(size)
+        share = nodes / rows + bool(problem.between_nodes)
+        each = share * each + (1 + problem.size) * (factoring + 3000 * self._parts[1].nnz)
+        return Work(3 * share * once, each, share * step + 40 * entries + 150 * self._parts[1].nnz)
+
+    @cached_property
+    def _in_cells(self) -> InverseFactors:
+        """For the noise with what the field adds between its nodes."""
+        problem = self._marginal.problem
+        sites = problem.forward._sites if problem.between_nodes else None
+        return (
+            InverseFactors(sites.points, self.size)
+            if sites
+            else InverseFactors(np.c_[problem.data], 0)
+        )
+
+    def _factor(self, psi: Psi, *, keep: bool = True) -> Latent:
+        rows, factors = self._parts[1], self._in_cells
+        pairs = factors.order[factors.left], factors.order[factors.right]
+        entries = self._marginal.resolved_noise(psi).entries(*pairs)
+        noise = factors(
+            entries + psi.remainder.entries(*pairs) if psi.problem.between_nodes else entries
+        )
+        # A smooth field's inverse factor is bounded by a variance that the data cannot see.
+        unseen = _UNSEEN / np.max((rows**2).T @ noise.inverse_diagonal())
+        prior = self._signal(psi, keep=keep) + unseen * (self._factors.left == self._factors.right)
+        self._last = Latent(rows, self._factors(prior), noise, self._last)
+        return self._last
 
 
 class Sampled(_Local):

@@ -127,9 +127,11 @@ class Probing(Evaluator):
     def _probes(self, psi: Psi, whitener: Whitener, count: int) -> tuple[Array, int]:
         """The probes, and how many at the front are exact: orthonormal, and each of weight one."""
         leading = whitener.leading[:, : min(EXACT_PROBES, max(4, count // 2)) * self._majorize]
-        if count + leading.shape[1] >= psi.size:
-            return np.eye(psi.size), psi.size
-        random = rademacher(psi.size, self.marginal.settings.seed, Stream.PROBES, range(count))
+        if count + leading.shape[1] >= whitener.white_size:
+            return np.eye(whitener.white_size), whitener.white_size
+        random = rademacher(
+            whitener.white_size, self.marginal.settings.seed, Stream.PROBES, range(count)
+        )
         return np.hstack([leading, random - leading @ (leading.T @ random)]), leading.shape[1]
 
     def _sweep(

@@ -11,7 +11,7 @@ from pde_m3c.model.psi import Psi
 _ERROR = 0.01
 _BATCH, _WIDTH = 32, 16
 # Where the rest has more than this share of a rough error, the draws do better by themselves.
-_MOST_REST = 0.7
+_MOST_REST, _IMPOSSIBLE = 0.7, 3.0
 
 
 def drawn_variance(
@@ -41,7 +41,9 @@ def drawn_variance(
         mine[:] = 0
         team.share(squares, batch, min(_WIDTH, psi.operators.width), prepare)
         sums, done = sums + team.joined(mine), done + batch
-        rest = sums[1] / np.maximum(sums.sum(axis=0), 1e-300)
+        total = np.maximum(sums.sum(axis=0), 1e-300)
+        # Draws far beyond the known variance show only the error of their solves.
+        rest = sums[1] / total * (rough is None or total < _IMPOSSIBLE * done * rough)
         if team.agree(bool(np.mean(np.minimum(rest, _MOST_REST) ** 2) < _ERROR**2 * done)):
             break
     if rough is None:

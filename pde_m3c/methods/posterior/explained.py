@@ -117,6 +117,8 @@ class Directions:
         psi, total = self._psi, np.zeros(len(prior))
         block = rademacher(psi.size, self._seed, Stream.SKETCH, range(_BLOCK + _WITNESSES))
         block, witnesses = block[:, :_BLOCK], self._fresh(block[:, _BLOCK:])
+        # Without a remainder, the signal has at most the rank of the unknowns.
+        enough = min(self._all, np.inf if psi.problem.between_nodes else psi.problem.space.size)
         may_stop, bounds = self._all > self._draws, list[float]()
         left = self._products(witnesses)[0] if may_stop else np.empty(0)
         while self._rank < self.most:
@@ -132,7 +134,7 @@ class Directions:
                 bounds.append(self._excess(left, prior - total))
                 if bounds[-1] <= 1:
                     return Explained(total, self._rank) if self._sound() else None
-                if self.most < self._all and self._hopeless(bounds):
+                if self.most < enough and self._hopeless(bounds):
                     return None
         return Explained(total) if self._rank == self._all and self._sound() else None
 

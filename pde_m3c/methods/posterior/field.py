@@ -60,7 +60,7 @@ class Posterior:
         recipe: Recipe,
     ) -> None:
         self._precondition = partial(choice.suited, recipe)
-        self._is_local = isinstance(choice[recipe], Neighbours)
+        self._is_local = type(choice[recipe]) is Neighbours
         self._marginal, self._point, self._mixture = marginal, point, mixture
         self._space, self._settings = marginal.problem.space, marginal.settings
         self._solved, psi = solved, marginal.psi(point)

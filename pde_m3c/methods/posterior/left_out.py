@@ -33,7 +33,7 @@ def precisions(conditional: Conditional, settings: Settings) -> Array:
         columns = range(done, done + int(np.clip(done, _FIRST_PROBES, _LARGEST_BATCH)))
 
         def work(part: slice, columns: range = columns) -> Array:
-            white = rademacher(psi.size, settings.seed, Stream.LEFT_OUT, columns[part])
+            white = rademacher(whitener.white_size, settings.seed, Stream.LEFT_OUT, columns[part])
             found = lanczos(
                 whitener.whitened(psi), white, rtol=0.01, max_steps=settings.max_solver_steps
             )

@@ -161,7 +161,9 @@ class _Scan:
     def _value(self, share: Array) -> float:
         """From one probe and a few Lanczos steps, with the preconditioner at hand."""
         psi, whitener = self._marginal.psi(self.point(share)), self._fit.whitener
-        probe = rademacher(psi.size, self._marginal.settings.seed, Stream.PROBES, range(1))
+        probe = rademacher(
+            whitener.white_size, self._marginal.settings.seed, Stream.PROBES, range(1)
+        )
         try:
             found = lanczos(
                 whitener.whitened(psi),
