@@ -12,7 +12,7 @@ import pde_m3c as m3c
 from pde_m3c.methods.evaluation import coarse, exact
 from pde_m3c.methods.evaluation.choice import Choice
 from pde_m3c.methods.evaluation.evaluator import Request
-from pde_m3c.methods.evaluation.preconditioners import Recipe
+from pde_m3c.methods.evaluation.preconditioners import Preconditioner, Recipe
 from pde_m3c.methods.evaluation.probing import Probing
 from pde_m3c.model.readings import readings_of
 
@@ -159,6 +159,14 @@ def test_a_prior_that_is_only_an_operator_gets_the_sampled_factor():
     result = m3c.estimate(problem, "m3c", max_rank=100, progress=lines.append)
     assert any("is now sampled" in line for line in lines)
     assert result.converged and excess(problem, result) < 0.25
+
+
+def test_a_control_that_adds_noise_is_dropped(monkeypatch):
+    usual = Preconditioner.control
+    monkeypatch.setattr(Preconditioner, "control", lambda *arguments: -5 * usual(*arguments))
+    result = m3c.estimate(problem := informative.points(), "m3c")
+    assert result.converged and result.history[-1]["probes"] < 64
+    assert excess(problem, result) < 0.3
 
 
 def test_points_on_a_mesh():

@@ -50,16 +50,15 @@ class Choice:
 
     def __init__(self, marginal: Marginal) -> None:
         self._marginal = marginal
-        self._kept: tuple[Recipe, Preconditioner] | None = None
+        self._kept: tuple[object, Preconditioner] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Marginal]]:
         return Choice, (self._marginal,)
 
     def __getitem__(self, recipe: Recipe) -> Preconditioner:
-        recipe = recipe._replace(pace=0)
-        known = self._kept is not None and self._kept[0] == recipe
+        known = self._kept is not None and self._kept[0] == recipe.make
         if not self._marginal.operators.team.all(known) or self._kept is None:
-            self._kept = recipe, self._make(recipe)
+            self._kept = recipe.make, self._make(recipe)
         return self._kept[1]
 
     def _make(self, recipe: Recipe) -> Preconditioner:
@@ -99,7 +98,7 @@ class Choice:
                         self._runner(psi, Recipe(runner.kind.name, runner.grow(), theta))
                     )
         assert runner.pace is not None
-        self._kept = runner.recipe._replace(pace=0), runner.kind
+        self._kept = runner.recipe.make, runner.kind
         pace = max(
             _SLOWER * runner.pace, recipe.pace * _SLOWER if runner is held else Recipe().pace
         )

@@ -51,7 +51,8 @@ class Probes:
 class Evaluation:
     """F = `fit.value` + `half_logdet`, and its gradient, in the box's coordinates.
 
-    `value_error` is a standard error, and `gradient_noise` the covariance of the gradient.
+    `value_error` is a standard error, and `gradient_noise` the covariance of the gradient;
+    `uncontrolled_noise` is what that would be without the control variate.
     `steps` are the Lanczos steps of each probe, and `spare_probes` a few random columns
     whose covariance is Ψ⁻¹.
     """
@@ -67,6 +68,7 @@ class Evaluation:
     spare_probes: Array
     majorant: Majorant | None = None
     probes: Probes | None = None
+    uncontrolled_noise: Array | None = None
 
     @property
     def value(self) -> float:

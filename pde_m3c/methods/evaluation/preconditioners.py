@@ -36,12 +36,19 @@ class Recipe(NamedTuple):
         size: Its rank or its number of neighbours; zero for the usual one.
         theta: Where it was chosen. What it measures only once, it measures there.
         pace: The steps for each factor e of the residual, beyond which it is chosen anew.
+        controls: Whether its control variate is used. Where P follows Ψ badly, that adds noise.
     """
 
     kind: str = ""
     size: int = 0
     theta: Sequence[float] = ()
     pace: float = 1.6
+    controls: bool = True
+
+    @property
+    def make(self) -> tuple[object, ...]:
+        """What P itself depends on."""
+        return self.kind, self.size, tuple(self.theta)
 
 
 class Work(NamedTuple):

@@ -49,10 +49,10 @@ class Probing(Evaluator):
         self._differences_objective = marginal.settings.gradient == "fd-objective" and not majorize
 
     def whitener(self, request: Request) -> Whitener:
-        kind, recipe = self.choice[request.recipe], request.recipe._replace(pace=0)
+        kind = self.choice[request.recipe]
         anchor = request.anchor if self._majorize and not kind.follows else request.point
         columns = self.marginal.settings.probes + EXACT_PROBES + len(anchor)
-        return self.kept(anchor, lambda psi: kind.at(psi, columns), recipe)
+        return self.kept(anchor, lambda psi: kind.at(psi, columns), request.recipe.make)
 
     def __call__(self, request: Request) -> Evaluation:
         keep_for_probes(self.marginal.psi(request.point))
@@ -99,17 +99,17 @@ class Probing(Evaluator):
         random = probes.shape[1] - exact
         weights = np.append(np.ones(exact), np.ones(random) / max(random, 1))
         logarithms = quadrature.logarithm / 2
+        control: Array | float = 0.0
         if self._differences_objective:
             fit_gradient, traces = self._differences(request, fit, probes, quadrature, weights)
         else:
             fit_gradient, traces = marginal.gradients(fit, quadrature.inverse_root)
-            if random:
+            if random and request.recipe.controls:
                 control = self.choice[request.recipe].control(psi, whitener, probes)
-                traces -= marginal.box.slope(point)[:, None] * control / 2
-        scatter = np.vstack([traces, logarithms])[:, exact:]
-        noise = np.zeros((len(scatter), len(scatter)))
-        if random:
-            noise[:] = np.cov(scatter) / random
+        plain, traces = traces, traces - marginal.box.slope(point)[:, None] * control / 2
+        noise, plain_noise = (
+            _noise(np.vstack([rows, logarithms])[:, exact:]) for rows in (traces, plain)
+        )
         return Evaluation(
             request,
             fit,
@@ -122,6 +122,7 @@ class Probing(Evaluator):
             spare_probes=_spare_probes(quadrature.inverse_root, exact, marginal.settings.seed),
             majorant=Majorant(marginal, fit, weights, quadrature.inverse_root),
             probes=Probes(probes, quadrature.inverse_root, exact),
+            uncontrolled_noise=plain_noise[:-1, :-1],
         )
 
     def _probes(self, psi: Psi, whitener: Whitener, count: int) -> tuple[Array, int]:
@@ -238,6 +239,12 @@ class Probing(Evaluator):
             return self._beside(near, point, count, steps).gradient
 
         return gradient, near.gradient if repeats else gradient(near.fit.point)
+
+
+def _noise(samples: Array) -> Array:
+    """The covariance of the mean of these columns."""
+    rows, count = samples.shape
+    return np.zeros((rows, rows)) + (np.cov(samples) / count if count else 0)
 
 
 def _spare_probes(probes: Array, exact: int, seed: int) -> Array:

@@ -45,7 +45,10 @@ class Search:
         if state.slack and state.rejections:
             model.tighten(state)
         newton, downhill = model.newton(state), np.zeros(len(state.point))
-        near = stopping.is_near(newton) and not self._schedule.is_rough(state)
+        rough = self._schedule.is_rough(state)
+        if not rough and model.drops_control(state, newton):
+            newton = model.newton(state)
+        near = stopping.is_near(newton) and not rough
         if (near or state.rejections >= _STUCK) and not model.hessian_holds(state):
             newton, downhill = model.measure(state)
         settled = stopping.is_near(newton) and model.hessian_holds(state)

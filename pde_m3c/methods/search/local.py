@@ -24,6 +24,8 @@ _MOST_SURPRISE = 100
 _LEAST_SECANT = 16
 # A gradient and a curvature below this are rounding.
 _INERT = 1e-7
+# A control variate that multiplies the noise by more than this is dropped.
+_HARMFUL = 1.5
 
 
 class LocalModel:
@@ -59,6 +61,23 @@ class LocalModel:
         """Evaluate again, with no slack."""
         exact = replace(state.request, guess=self.current(state).fit.solution, slack=0)
         self.accept(state, self.evaluator(exact))
+
+    def drops_control(self, state: State, newton: Newton) -> bool:
+        """Whether the control variate adds noise. If so, the point is evaluated again without."""
+        current = self.current(state)
+        if (noise := current.uncontrolled_noise) is None or state.curvature is None:
+            return False
+        plain = Newton(
+            current.gradient, noise, state.curvature, self._free(current, state.curvature)
+        )
+        if not self._marginal.operators.team.agree(_HARMFUL * plain.excess < newton.excess):
+            return False
+        recipe = state.request.recipe._replace(controls=False)
+        self.accept(
+            state, self.evaluator(replace(state.request, guess=current.fit.solution, recipe=recipe))
+        )
+        state.forget_curvature()
+        return True
 
     def bend(self, state: State) -> None:
         """Give the box the knees that it needs at the state's point."""
@@ -140,7 +159,7 @@ class LocalModel:
         step, change = trial.fit.point - state.point, trial.gradient - current.gradient
         one, other = current.request, trial.request
         same_noise = one.probes == other.probes and np.array_equal(one.anchor, other.anchor)
-        same_noise &= one.recipe[:3] == other.recipe[:3] and not (one.slack or other.slack)
+        same_noise &= one.recipe.make == other.recipe.make and not (one.slack or other.slack)
         least = 0 if same_noise else _LEAST_SECANT * newton.excess
         if np.abs(step[self.box.logarithmic]).max(initial=0) > _LOCAL_LOG_STEP:
             secants = []
