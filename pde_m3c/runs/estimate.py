@@ -14,6 +14,7 @@ from pde_m3c.methods.posterior.result import Result
 from pde_m3c.methods.search.automatic import first_method, race
 from pde_m3c.methods.search.basins import explore
 from pde_m3c.methods.search.driver import drive, make_search, require_room
+from pde_m3c.methods.search.scan import better_start
 from pde_m3c.methods.search.state import State
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.operators import Operators
@@ -88,6 +89,7 @@ def run(
 
     search, state = make_search(journal.marginal), journal.checkpoint.state
     journal.save(state)
+    state = better_start(search, state)
     if automatic and settings.method == "m3c":
         search, state = race(search, state, after_iteration)
     lowest = explore(search, drive(search, state, after_iteration))

@@ -8,6 +8,7 @@ from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.methods.evaluation.marginal import Fit, Marginal
 from pde_m3c.methods.quadratic import bounded_step, with_secant
+from pde_m3c.model.keeping import keep_for_probes
 
 _LONGEST_STEP = 1.0
 _HALVINGS = 20
@@ -32,7 +33,8 @@ class Majorant:
         fit = self.anchor
         if not np.array_equal(point, fit.point):
             guess = fit.solution if guess is None else guess
-            fit = self.marginal.fit(point, self.marginal.psi(point), fit.whitener, guess)
+            keep_for_probes(psi := self.marginal.psi(point))
+            fit = self.marginal.fit(point, psi, fit.whitener, guess)
         images = fit.psi(self.left if self.right is None else self.right)
         return fit.value + float(self.weights @ column_dots(self.left, images)) / 2, fit
 

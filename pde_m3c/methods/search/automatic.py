@@ -47,7 +47,9 @@ def race(
         return search, state
     marginal.settings = replace(marginal.settings, method="exact")
     state.forget_curvature()
-    return make_search(marginal), state
+    exact = make_search(marginal)
+    exact.scanned = search.scanned
+    return exact, state
 
 
 class _Referee:

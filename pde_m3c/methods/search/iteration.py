@@ -22,11 +22,15 @@ class Search:
     Args:
         tolerance: The predicted fall in F below which the search may stop.
         majorize: For M³C: a rejected proposal falls back on the MM step, and the probes grow.
+
+    Attributes:
+        scanned: The values that a scan has found, where they do not depend on the state.
     """
 
     def __init__(self, evaluator: Evaluator, tolerance: float, *, majorize: bool = False) -> None:
         self.evaluator, self.marginal = evaluator, evaluator.marginal
         self.model, settings = LocalModel(evaluator), evaluator.marginal.settings
+        self.scanned: dict[tuple[float, ...], float] = {}
         # Fixed probes are held only to an error that is below the std.
         error = (settings.monte_carlo_error, "max_probes") if majorize else (1.0, "probes")
         self._stopping = StoppingRule(self.model, tolerance, *error)
