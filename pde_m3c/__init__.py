@@ -23,6 +23,8 @@ from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.point_matern import PointMatern
 from pde_m3c.model.prior import Prior, White
 from pde_m3c.model.problem import Problem
+from pde_m3c.model.space_time import SpaceTime
+from pde_m3c.model.stack import Stack
 from pde_m3c.model.sums import Sum
 from pde_m3c.runs.estimate import estimate
 from pde_m3c.storage.results import load
@@ -45,6 +47,8 @@ __all__ = [
     "Regularity",
     "Result",
     "SolveError",
+    "SpaceTime",
+    "Stack",
     "Sum",
     "SuperResolution",
     "White",

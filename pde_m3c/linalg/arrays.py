@@ -33,6 +33,11 @@ def real_array(values: Any, name: str) -> Array:
     return array
 
 
+def own_rows(values: Any, name: str) -> Array:
+    """A `real_vector` of unknowns, of which a rank may have none."""
+    return real_vector(values, name) if np.size(values) else np.empty(0)
+
+
 def real_vector(values: Any, name: str) -> Array:
     """A vector of shape (n,), given as (n,), (n, 1) or (1, n)."""
     array = real_array(values, name)

@@ -21,6 +21,8 @@ class MaternPrior(Prior):
     _tested = True
     # Whether K is the kernel itself between the unknowns, and not only near it.
     _is_kernel = True
+    # Whether all unknowns are values of one field, and not of several components.
+    _is_scalar = True
 
     def __init__(self, space: Space, shape: MaternShape, mean: Any, std: Any, scale: Any) -> None:
         super().__init__(space, mean, std, **shape.settings)

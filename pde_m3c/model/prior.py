@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.linalg.arrays import Array, real_array, real_vector, whole_number
+from pde_m3c.linalg.arrays import Array, own_rows, real_array, whole_number
 from pde_m3c.model.parameter import Parameter, Value, Values, parameters_among, positive_setting
 from pde_m3c.model.roles import MEAN, OTHER, STD, Role
 from pde_m3c.model.space import Space
@@ -77,7 +77,7 @@ class Prior(ABC):
                 f"{name} has shape {array.shape}, but the unknowns have shape "
                 f"{self.space.numbers.shape}"
             )
-        return real_vector(array, name)
+        return own_rows(array, name)
 
     @abstractmethod
     def correlate(self, x: Array, values: Values) -> Array:
@@ -117,6 +117,11 @@ class Prior(ABC):
     def coarse_model(self, rank: int) -> CoarseModel | None:
         """A model of C with about `rank` columns that is cheap at any θ, if there is one."""
         return None
+
+    @property
+    def _is_pointwise(self) -> bool:
+        """Whether C keeps the places apart, so that it acts on any rank's share of them."""
+        return False
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -160,6 +165,10 @@ class White(Prior):
 
     def __init__(self, unknowns: int | Space = 0, *, std: Any, mean: Any = 0.0) -> None:
         super().__init__(unknowns, mean, std)
+
+    @property
+    def _is_pointwise(self) -> bool:
+        return True
 
     def correlate(self, x: Array, values: Values) -> Array:
         return x

@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pde_m3c.errors import InputError
-from pde_m3c.linalg.arrays import Array, Indices, real_array, real_vector
+from pde_m3c.linalg.arrays import Array, Indices, own_rows, real_array
 from pde_m3c.linalg.team import from_root, on_all_ranks
 from pde_m3c.model.forward import as_forward_model
 from pde_m3c.model.missing import KeptRows, present_data
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter, Value, Values
-from pde_m3c.model.prior import Prior, White
+from pde_m3c.model.prior import Prior
 from pde_m3c.model.remainder import Remainder
 from pde_m3c.model.roles import MODEL, Kind, Role
-from pde_m3c.model.space import Space
+from pde_m3c.model.space import History, Space
 from pde_m3c.model.trend import covariate_columns, require_independent
 
 
@@ -75,7 +75,7 @@ class Problem:
         self.space = self.prior.space
         self.noise = noise.of(self.data, self.kept)
         self.preconditioner = preconditioner
-        self.truth = None if truth is None else real_vector(truth, "the truth")
+        self.truth = None if truth is None else own_rows(truth, "the truth")
         self._check_sizes()
         if not self.kept.all():
             self.forward = KeptRows(self.forward, self.kept)
@@ -142,8 +142,8 @@ class Problem:
         if not prior.space.portable:
             return prior
         if other is not None and size in (0, other.size):
-            is_white = all(isinstance(term, White) for term in prior.terms().values())
-            if other.comm is not None and other.comm.size > 1 and not is_white:
+            pointwise = all(term._is_pointwise for term in prior.terms().values())
+            if other.comm is not None and other.comm.size > 1 and not pointwise:
                 raise InputError(
                     "this prior cannot act on a mesh that is split; use one rank per mesh"
                 )
@@ -152,6 +152,8 @@ class Problem:
             return prior
         if self.forward.shape is None:
             raise InputError("give White the number of unknowns, or the forward model a shape")
+        if (times := prior.space.times) is not None:
+            return prior.on(History(Space(self.forward.shape[1] // len(times)), times))
         return prior.on(Space(self.forward.shape[1]))
 
     def _check_sizes(self) -> None:
@@ -159,6 +161,15 @@ class Problem:
         if shape is not None and shape[0] != len(self.kept):
             raise InputError(
                 f"the forward model has shape {shape}, but the data have shape {self.kept.shape}"
+            )
+        if (
+            isinstance(other, History)
+            and not other.has_times_of(self.space)
+            and (self.space.times is not None or self.space.size != other.size)
+        ):
+            raise InputError(
+                f"the forward model's unknowns are a history at {len(other.times)} times; its "
+                "prior is SpaceTime(prior, model.space.times, time_scale=…)"
             )
         if shape is not None and shape[1] != self.space.size:
             raise InputError(

@@ -118,7 +118,7 @@ def readings_of(
 
 def _has_kernel(prior: Prior) -> bool:
     terms = prior.terms().values()
-    known = all(isinstance(term, MaternPrior | White) for term in terms)
+    known = all(x._is_scalar if isinstance(x, MaternPrior) else isinstance(x, White) for x in terms)
     return known and any(isinstance(term, MaternPrior) for term in terms)
 
 

@@ -1,12 +1,12 @@
 """Where the unknowns live, and which of them this rank holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.linalg.arrays import Array, Indices, real_array, real_points
+from pde_m3c.linalg.arrays import Array, Indices, real_array, real_points, real_vector
 from pde_m3c.linalg.team import sum_over
 
 
@@ -20,6 +20,8 @@ class Layout:
         cells: For a mesh, rows of vertex numbers in XDMF's order. Vertices are the first unknowns.
         cell_type: meshio's name for those cells.
         image: Whether the grid is a picture, with y running down.
+        corners: For one value in each cell, the vertices that the `cells` refer to.
+        times, components: The unknowns run over the times, the places, and fastest the components.
     """
 
     coordinates: Array
@@ -28,6 +30,20 @@ class Layout:
     cells: Indices | None = None
     cell_type: str = ""
     image: bool = False
+    corners: Array | None = None
+    times: Array | None = None
+    components: int = 1
+
+    def frames(self, values: Array) -> Array:
+        """A value for each unknown, by time, place and component."""
+        count = 1 if self.times is None else len(self.times)
+        return values.reshape(count, -1, self.components, *values.shape[1:])
+
+    @property
+    def places(self) -> "Layout":
+        """That of one component at one time."""
+        coordinates = self.frames(self.coordinates)[0, :, 0]
+        return replace(self, coordinates=coordinates, times=None, components=1)
 
 
 class Space:
@@ -37,9 +53,12 @@ class Space:
         comm: The ranks that share the unknowns, or None.
         portable: Whether a prior on it may be moved to any space of the same size.
         numbers: For each row that this rank holds, its place in the user's own order.
+        times, components: Those of a history, and the values at each place.
     """
 
     comm: Any = None
+    times: Array | None = None
+    components = 1
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -93,6 +112,60 @@ class Cloud(Space):
     @property
     def coordinates(self) -> Array:
         return self._points
+
+
+class Amounts(Space):
+    """A few numbers that drive a model on a mesh. The first rank of its `comm` holds them."""
+
+    def __init__(self, size: int, comm: Any) -> None:
+        super().__init__(size)
+        self.comm, self.numbers = comm, self.numbers[: size * (comm.rank == 0)]
+
+
+class History(Space):
+    """The unknowns of `places` at the first of the `times`, then at the second, and so on."""
+
+    times: Array
+
+    def __init__(self, places: Space, times: Any, name: str = "the times") -> None:
+        self.places, self.comm, self.times = places, places.comm, real_vector(times, name)
+        if np.any(np.diff(self.times) <= 0):
+            raise InputError(
+                f"{name} must rise, but number {np.argmin(np.diff(self.times)) + 2} does not"
+            )
+        self.size, self.components = len(self.times) * places.size, places.components
+        self.numbers = np.add.outer(
+            places.size * np.arange(len(self.times)), places.numbers
+        ).ravel()
+
+    @property
+    def coordinates(self) -> Array:
+        return np.tile(self.places.coordinates, (len(self.times), 1))
+
+    @property
+    def portable(self) -> bool:
+        return self.places.portable
+
+    def has_times_of(self, other: Space) -> bool:
+        """Whether those are the same, but for rounding."""
+        if other.times is None or other.times.shape != self.times.shape:
+            return False
+        return bool(np.abs(other.times - self.times).max() <= 1e-9 * np.abs(self.times).max())
+
+    def holds(self, other: Space) -> bool:
+        return super().holds(other) and (other.times is None or self.has_times_of(other))
+
+    def frames(self, block: Array) -> Array:
+        """This rank's rows by time and place."""
+        return block.reshape(len(self.times), len(self.places.numbers), *block.shape[1:])
+
+    def layout(self) -> Layout:
+        layout = self.places.layout()
+        coordinates = np.tile(layout.coordinates, (len(self.times), 1))
+        return replace(layout, coordinates=coordinates, times=self.times)
+
+    def function(self, values: Array, name: str) -> list[Any]:
+        return [self.places.function(frame, name) for frame in self.frames(values)]
 
 
 def positions(values: Any, name: str) -> Array:

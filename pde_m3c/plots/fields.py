@@ -7,6 +7,7 @@ import numpy as np
 
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.model.space import Layout
+from pde_m3c.plots.surfaces import draw_bent, flattened, is_bent
 
 
 @dataclass(frozen=True)
@@ -21,18 +22,24 @@ class Panel:
 
 def draw_field(axes: Any, panel: Panel, layout: Layout, limits: tuple[float, float]) -> None:
     """Draw `panel`, with colours or values between the `limits`."""
+    layout, names = flattened(layout)
     points, title = layout.coordinates, panel.title
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         axes.plot(points[order, 0], panel.values[order])
         axes.update_datalim([(points[0, 0], limit) for limit in limits])
         counted = not layout.shape and np.array_equal(points[:, 0], np.arange(len(points)))
-        name = "number of the unknown" if counted else "x"
+        name = "number of the unknown" if counted else names[0]
         axes.set(title=title, xlabel=name, ylabel=panel.quantity)
         return
-    colours = "magma" if panel.quantity == "std" else "gray" if layout.image else "viridis"
-    style = {"vmin": limits[0], "vmax": limits[1], "cmap": colours}
-    if layout.shape is not None:
+    palette = "magma" if panel.quantity == "std" else "gray" if layout.image else "viridis"
+    style = {"vmin": limits[0], "vmax": limits[1], "cmap": palette}
+    names = ["column", "row"] if layout.image else names
+    axes.set(xlabel=names[0], ylabel=names[1], aspect="equal")
+    axes.locator_params(nbins=5)
+    if is_bent(layout):
+        image = draw_bent(axes, panel.values, layout, style)
+    elif layout.shape is not None:
         x, y, *z, values = (
             item.reshape(layout.shape, order=layout.order) for item in (*points.T, panel.values)
         )
@@ -47,13 +54,17 @@ def draw_field(axes: Any, panel: Panel, layout: Layout, limits: tuple[float, flo
     elif (cells := layout.cells) is None:
         image = axes.scatter(*points.T, np.clip(2e4 / len(points), 2, 40), panel.values, **style)
     else:
-        if cells.shape[1] == 4:
+        if (halves := cells.shape[1] - 2) == 2:
             cells = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
-        image = axes.tripcolor(*points.T, panel.values, triangles=cells, shading="gouraud", **style)
-    names = ("column", "row") if layout.image else ("x", "y")
-    axes.set(title=title, xlabel=names[0], ylabel=names[1], aspect="equal")
-    axes.margins(0 if layout.shape or layout.cells is not None else 0.03)
-    axes.locator_params(nbins=5)
+        if layout.corners is None:
+            image = axes.tripcolor(
+                *points.T, panel.values, triangles=cells, shading="gouraud", **style
+            )
+        else:
+            colours = np.tile(panel.values, halves)
+            image = axes.tripcolor(*layout.corners.T, triangles=cells, facecolors=colours, **style)
+    axes.set(title=title)
+    axes.margins(0 if (layout.shape or layout.cells is not None) and not is_bent(layout) else 0.03)
     if layout.image:
         axes.invert_yaxis()
     axes.figure.colorbar(image, ax=axes, label=panel.quantity)

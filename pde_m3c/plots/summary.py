@@ -12,6 +12,7 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.space import Layout
 from pde_m3c.plots.fields import Panel, draw_field
+from pde_m3c.plots.frames import draw_history, is_curves, separate, snapshots
 
 # In inches: the room for one panel, and its margins to the left, the right, below and above.
 _CELL, _MARGINS = (4.3, 3.2), (0.75, 0.45, 0.5, 0.3)
@@ -34,14 +35,20 @@ def draw_summary(path: Path, result: Result, data: Array, layout: Layout, extras
 
     posterior = result.posterior
     panels = extras.panels or [Panel("Posterior mean", posterior.mean)]
+    compared, frames = panels, snapshots(layout, posterior.mean)
     panels = panels + [Panel(f"Part: {k}", x, k) for k, x in posterior.parts.items()]
-    panels = [*panels, Panel("Posterior std", posterior.std, "std")]
+    panels = [*panels, Panel("Posterior std", posterior.std, "std")] * (not is_curves(layout))
+    panels = [one for panel in panels for one in separate(panel, layout, frames)]
     predicted, std = posterior.leave_one_out()
     plots = [lambda axes: _residuals(axes, (data - predicted) / std), *extras.plots]
+    if layout.times is not None:
+        plots.insert(
+            0, lambda axes: draw_history(axes, layout, compared, posterior.mean, posterior.std)
+        )
     if result.history:
         plots.append(lambda axes: _search(axes, result))
     count = len(panels) + len(plots)
-    columns = 2 if count == 4 else extras.columns
+    columns = 2 if count == 4 or layout.components == 2 else extras.columns
     rows, headline = -(-count // columns), _headline(result, columns)
     # Names come from the user, and must not be read as TeX.
     with rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):

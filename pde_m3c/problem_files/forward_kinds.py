@@ -125,10 +125,9 @@ def matrix(section: Section, domain: Domain) -> Any:
 
 
 def advection_diffusion(section: Section, domain: Domain) -> Any:
-    """Transport of the unknown initial state by a constant velocity or a steady flow."""
-    section.allow(
-        "kind", "file", "decimal", "times", "steps", "diffusivity", "velocity", "flow", "dirichlet"
-    )
+    """Transport of the unknown initial state, or source, by a wind or a steady flow."""
+    keys = "times", "steps", "diffusivity", "velocity", "flow", "dirichlet", "source_times"
+    section.allow("kind", "file", "decimal", *keys)
     if domain.tagged is None:
         raise section.error("kind", "needs a [mesh]")
     if ("velocity" in section) == ("flow" in section):
@@ -142,18 +141,40 @@ def advection_diffusion(section: Section, domain: Domain) -> Any:
         section.get("dirichlet", list, "a list of boundary groups", []),
     )
     with section.blaming():
+        velocity, time = _velocity(section, domain)
         return fem.advection_diffusion(
             space,
-            _flow(section.section("flow"), domain)
-            if "flow" in section
-            else section.setting("velocity"),
+            velocity,
             section.setting("diffusivity"),
             sensors,
             times=section.numbers("times"),
             steps=section.get("steps", int, "a whole number", 20),
             bcs=[zero_on(space, domain.tagged.facets(*groups))],
             solver=domain.solver,
+            source=space if "source_times" in section else None,
+            source_times=section.numbers("source_times", None),
+            time=time,
         )
+
+
+def _velocity(section: Section, domain: Domain) -> tuple[Any, Any]:
+    """With what sets its time, if it is a table of the wind at several."""
+    if "flow" in section:
+        return _flow(section.section("flow"), domain), None
+    if not (section.holds("velocity", dict) and "file" in section.section("velocity")):
+        return section.setting("velocity"), None
+    from pde_m3c.fem import constant
+
+    source, mesh = section.section("velocity").allow("file", "decimal"), domain.tagged.mesh
+    table = read_table(source.path(), decimal=source.decimal())
+    times, *parts = map(table.numbers, ["time", *"uvw"[: mesh.geometry.dim]])
+    last = np.max(np.hstack([section.numbers("times")]))
+    if np.any(np.diff(times) <= 0) or times[0] > 0 or times[-1] < last:
+        raise InputError(
+            f"{table.path}: the column 'time' must rise, from 0 or before to {last:g} or after"
+        )
+    wind = constant(mesh, "velocity", np.zeros(len(parts)))
+    return wind, lambda now: setattr(wind, "value", [np.interp(now, times, x) for x in parts])
 
 
 def _flow(section: Section, domain: Domain) -> Any:

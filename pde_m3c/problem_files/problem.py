@@ -61,7 +61,8 @@ def _read(file: Path, ranks_per_mesh: int, linear_solver: str) -> Problem:
             f"{file}: the forward model has shape {model.shape}, "
             f"but the data have shape {data.values.shape}"
         )
-    distribution = read_prior(prior, domain, domain.space or Space(model.shape[1]))
+    space = model.space if kind == "advection-diffusion" else domain.space
+    distribution = read_prior(prior, domain, space or Space(model.shape[1]))
     continuous = Remainder.exists(distribution, model) if kind == "points" else False
     options = {
         "between_nodes": forward.get("between_nodes", bool, "true or false", continuous),

@@ -37,7 +37,15 @@ def write_folder(
     parts = {name: posterior.whole(values) for name, values in posterior.parts.items()}
     left_out = np.array(posterior.leave_one_out())
     fields = Fields(
-        mean, std, layout.coordinates, posterior.residuals, posterior.std_cost, parts, left_out
+        mean,
+        std,
+        layout.coordinates,
+        posterior.residuals,
+        posterior.std_cost,
+        parts,
+        left_out,
+        layout.times,
+        layout.components,
     )
     problem = journal.marginal.problem
     stored, truth, added = (

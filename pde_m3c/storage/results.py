@@ -34,6 +34,8 @@ class Fields:
     std_cost: dict[str, Any]
     parts: dict[str, Array]
     _left_out: Array | None
+    times: Array | None = None
+    components: int = 1
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """The mean and the std, with noise, that the other data predict for each datum."""
@@ -47,6 +49,8 @@ def write_result(
 ) -> None:
     """Write every file, or none. The posterior of `result` is a `Fields`."""
     arrays = dict(vars(result.posterior))
+    if arrays["times"] is None:
+        del arrays["times"]
     parts = {_PART + name: values for name, values in arrays.pop("parts").items()}
     arrays |= parts | {"left_out": arrays.pop("_left_out")}
     record = {key: value for key, value in vars(result).items() if key != "posterior"}
@@ -76,8 +80,8 @@ def read_record(folder: Path) -> dict[str, Any]:
 def load(folder: str | PathLike[str]) -> Result:
     """Read back the result that a run wrote to `folder`.
 
-    Its `posterior` has `mean`, `std`, `coordinates`, `residuals`, `std_cost`, `parts` and
-    `leave_one_out`.
+    Its `posterior` has `mean`, `std`, `coordinates`, `residuals`, `std_cost`, `parts`, `times`,
+    `components` and `leave_one_out`.
     """
     folder = Path(folder)
     record = read_record(folder)
@@ -85,7 +89,7 @@ def load(folder: str | PathLike[str]) -> Result:
         arrays = records.read_archive(folder / FIELDS)
         stored = [arrays[name] for name in ("mean", "std", "coordinates", "residuals")]
         parts = {k.removeprefix(_PART): x for k, x in arrays.items() if k.startswith(_PART)}
-        run = str(arrays["run"])
+        run, shape = str(arrays["run"]), (arrays.get("times"), int(arrays.get("components", 1)))
     with reading(folder / RESULT):
         if run != record["run"]:
             raise InputError(f"{folder} has files of two runs, one of them cut short; resume it")
@@ -94,7 +98,7 @@ def load(folder: str | PathLike[str]) -> Result:
             "correlation": np.array(record["correlation"], dtype=float).reshape(size, size),
             "history": records.history(record["history"]),
             "relative_error": record.get("relative_error"),
-            "posterior": Fields(*stored, record["std_cost"], parts, arrays.get("left_out")),  # type: ignore[call-arg]
+            "posterior": Fields(*stored, record["std_cost"], parts, arrays.get("left_out"), *shape),  # type: ignore[call-arg]
             "skipped": record.get("skipped", 0),
         }
         record |= records.numbers(

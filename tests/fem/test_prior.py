@@ -115,7 +115,7 @@ def test_hexahedra_have_the_correlation_and_not_only_the_variance():
 
 @pytest.mark.parametrize(("dimension", "nu"), [(2, 0.5), (2, 3.0), (3, 0.5)])
 def test_a_tabulated_variance_is_close_and_smooth(monkeypatch, dimension, nu):
-    monkeypatch.setattr("pde_m3c.fem.priors.matern._MOST_UNTABULATED", 0)
+    monkeypatch.setattr("pde_m3c.fem.priors.spde._MOST_UNTABULATED", 0)
     space = unit_space(36 // dimension**2, dimension)
     prior = fem.Matern(space, nu=nu, std=1, length=m3c.Parameter())
     for length in np.geomspace(0.02, 20, 24):

@@ -67,8 +67,8 @@ def test_an_indefinite_operator_is_solved_as_by_dense_algebra():
     waves = (ufl.dot(ufl.grad(u), ufl.grad(v)) - 400 * u * v) * ufl.dx
     step = fem.SteadyModel(waves, u * v * ufl.dx, SENSORS)._step
     step.update({})
-    left, right = (part.value.times(np.eye(121)) for part in (step._left, step._right))
-    np.testing.assert_allclose(step.solve(np.eye(121)), np.linalg.solve(left, right), atol=1e-10)
+    left, right = (part.value.times(np.eye(121)) for part in step._parts)
+    np.testing.assert_allclose(step.solve([np.eye(121)]), np.linalg.solve(left, right), atol=1e-10)
 
 
 @pytest.mark.parametrize("nu", [1, 2])
@@ -99,7 +99,7 @@ def test_psi_from_the_root_is_psi_from_products():
 
 
 def test_a_tabulated_prior_knows_its_own_variance_exactly(monkeypatch):
-    monkeypatch.setattr("pde_m3c.fem.priors.matern._MOST_UNTABULATED", 0)
+    monkeypatch.setattr("pde_m3c.fem.priors.spde._MOST_UNTABULATED", 0)
     monkeypatch.setattr("pde_m3c.fem.priors.variance._LARGE", 0)
     prior, values = fem.Matern(unit_space(5, 3), std=1, length=m3c.Parameter()), {"length": 0.37}
     diagonal = np.diag(prior.correlate(np.eye(216), values))

@@ -13,6 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from pde_m3c.errors import InputError
 from pde_m3c.fem.assembly.compiling import compile_form
+from pde_m3c.fem.assembly.parts import within_parts
 from pde_m3c.fem.assembly.quadrature import with_fixed_quadrature
 from pde_m3c.linalg.arrays import Array, real_array
 from pde_m3c.model.parameter import Parameter, Values
@@ -92,6 +93,13 @@ def _require_form(form: Any, rank: int, name: str) -> None:
         raise InputError(f"`{name}` must be a UFL {kind} function")
 
 
+def with_whole_fields(item: Any) -> Any:
+    """A form or an expression, with the views of a solved field replaced by parts of it."""
+    found = ufl.algorithms.extract_coefficients(item)
+    parts = {f: f.expression for f in found if isinstance(f, _Part)}
+    return ufl.replace(item, parts) if parts else item
+
+
 def settled_forms(**forms: tuple[Any, int]) -> list[Any]:
     """A model's forms, each given with its rank, checked and ready to be combined.
 
@@ -101,27 +109,28 @@ def settled_forms(**forms: tuple[Any, int]) -> list[Any]:
     for name, (form, rank) in forms.items():
         if form is not None or rank == 2:
             _require_form(form, rank, name)
-            parts = {f: f.expression for f in form.coefficients() if isinstance(f, _Part)}
-            form = ufl.replace(form, parts) if parts else form
+            form = within_parts(with_whole_fields(form))
         checked.append(form)
     return with_fixed_quadrature(*checked)
 
 
-class ParametricForm:
-    """A form with the parameters that it depends on, directly or through a solved field."""
+class Dependence:
+    """What forms or expressions on `comm` depend on: parameters, and the user's own values."""
 
-    def __init__(self, form: Any) -> None:
-        self._form, self.compiled = form, compile_form(form)
-        self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        self._unknowns = [item for item in form.constants() if isinstance(item, _Unknown)]
-        self._fields = [item for item in form.coefficients() if isinstance(item, SolvedField)]
-        self._given = [
-            item
-            for item in (*form.constants(), *form.coefficients())
-            if not isinstance(item, _Unknown | SolvedField)
-        ]
-        self._seen: list[Array] = []
-        self._derivatives: dict[str, tuple[Any, Any]] = {}
+    def __init__(self, comm: Any, *items: Any) -> None:
+        terminals = {
+            id(found): found
+            for item in items
+            for extract in (
+                ufl.algorithms.analysis.extract_constants,
+                ufl.algorithms.extract_coefficients,
+            )
+            for found in extract(item)
+        }.values()
+        self._comm = comm
+        self._unknowns = [item for item in terminals if isinstance(item, _Unknown)]
+        self._fields = [item for item in terminals if isinstance(item, SolvedField)]
+        self._given = [item for item in terminals if not isinstance(item, _Unknown | SolvedField)]
         self.parameters: dict[str, Parameter] = {}
         for unknown in self._unknowns:
             add_parameters(self.parameters, {unknown.label: unknown.parameter})
@@ -129,18 +138,34 @@ class ParametricForm:
             add_parameters(self.parameters, field.solver.parameters)
 
     def own(self, values: Values) -> Values:
-        """Those of the `values` that this form depends on."""
+        """Those of the `values` that it depends on."""
         return {name: values[name] for name in self.parameters}
 
-    def coefficients_changed(self) -> bool:
-        """Whether the user has changed a Constant or a Function since the last call."""
-        if not self._given:
-            return False
-        now = [item.x.array if hasattr(item, "x") else item.value for item in self._given]
-        changed = not self._seen or not all(map(np.array_equal, now, self._seen))
-        if changed:
-            self._seen = [np.array(values) for values in now]
-        return self.spaces[0].mesh.comm.allreduce(changed, MPI.LOR)
+    def given(self) -> list[Array]:
+        """What the user's Constants and Functions hold now."""
+        return [item.x.array if hasattr(item, "x") else item.value for item in self._given]
+
+    def still_has(self, given: list[Array]) -> bool:
+        """Whether that is the same as before, on all ranks."""
+        same = all(map(np.array_equal, self.given(), given))
+        return not self._given or self._comm.allreduce(same, MPI.LAND)
+
+    def set(self, values: Values) -> None:
+        """Put `values` into the constants and fields, ready for assembly."""
+        for field in self._fields:
+            field.solver.solve(values)
+        for unknown in self._unknowns:
+            unknown.value = values[unknown.label]
+
+
+class ParametricForm(Dependence):
+    """A form with the parameters that it depends on, directly or through a solved field."""
+
+    def __init__(self, form: Any) -> None:
+        self._form, self.compiled = form, compile_form(form)
+        self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        super().__init__(self.spaces[0].mesh.comm, form)
+        self._derivatives: dict[str, tuple[Any, Any]] = {}
 
     def switches(self) -> list[str]:
         """The parameters that a condition depends on."""
@@ -153,13 +178,6 @@ class ParametricForm:
         }
         names = {item.label for item in self._unknowns if item in inside}
         return sorted(names.union(*(f.solver.parameters for f in self._fields if f in inside)))
-
-    def set(self, values: Values) -> None:
-        """Put `values` into the constants and fields, ready for assembly."""
-        for field in self._fields:
-            field.solver.solve(values)
-        for unknown in self._unknowns:
-            unknown.value = values[unknown.label]
 
     def derivatives(self, name: str, values: Values) -> Iterator[Any]:
         """For each entry of a parameter, the compiled derivative, to be assembled at once."""

@@ -42,9 +42,14 @@ class Matrix:
     """An assembled bilinear form. It multiplies outside PETSc, to take a block row by row."""
 
     def __init__(self, form: Any, like: "Matrix | None" = None) -> None:
-        """One that it is `like` gives the pattern, which takes as long to find as the values."""
-        self.petsc: Any = petsc.create_matrix(form) if like is None else like.petsc.duplicate()
-        petsc.assemble_matrix(self.petsc, form)
+        """One that it is `like` gives the pattern, which takes as long to find as the values.
+
+        A PETSc matrix in the place of the form is taken over.
+        """
+        self.petsc: Any = form
+        if not isinstance(form, PETSc.Mat):
+            self.petsc = petsc.create_matrix(form) if like is None else like.petsc.duplicate()
+            petsc.assemble_matrix(self.petsc, form)
         self.petsc.assemble()
         self._rows: dict[bool, _Rows] = {}
 

@@ -1,49 +1,43 @@
-"""Forward models from UFL forms: an unknown source, or an unknown initial state."""
+"""Forward models from UFL forms: what they share, and the steady one."""
 
 from abc import abstractmethod
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.fem.assembly.forms import constant, settled_forms
+from pde_m3c.fem.assembly.forms import add_parameters, settled_forms
+from pde_m3c.fem.models.observing import Observer
 from pde_m3c.fem.models.steps import LinearStep
-from pde_m3c.fem.sensors.readings import Points
+from pde_m3c.fem.sensors.base import Sensors
 from pde_m3c.fem.spaces import MeshSpace
-from pde_m3c.linalg.arrays import Array, real_vector, whole_number
-from pde_m3c.linalg.memory import block_width, require_memory
+from pde_m3c.linalg.arrays import Array, real_array
+from pde_m3c.linalg.memory import block_width
 from pde_m3c.linalg.team import sum_over
-from pde_m3c.model.forward import ForwardModel
-from pde_m3c.model.parameter import Parameter
-
-# The two-stage SDIRK method of second order. It is L-stable, so a rough initial state does not
-# ring as it does under Crank–Nicolson, and both stages share one matrix.
-_GAMMA = 1 - np.sqrt(0.5)
-_REACH = (1 - _GAMMA) / _GAMMA
-_CACHED_NODES, _CACHED_COLUMNS = 8000, 24
+from pde_m3c.model.forward import ForwardModel, PlacedMatrix
+from pde_m3c.model.parameter import Parameter, Values
+from pde_m3c.model.space import Space
 
 
-class _PDEModel(ForwardModel):
-    """What the two kinds share: parameters, offsets, and gradients by the adjoint method."""
+class PDEModel(ForwardModel):
+    """Parameters, offsets, and gradients by the adjoint method.
 
-    space: MeshSpace
-    _states_kept = 1
+    Its unknowns are on `space`, and enter by the last input of the `step`.
+    """
+
+    space: Space
     _revised = True
 
-    def __init__(self, step: LinearStep, sensors: Any, readings: int) -> None:
-        self._step, self.space = step, step.source
-        self._sensors = (
-            sensors if isinstance(sensors, Points) else Points(step.state.dolfinx, sensors)
-        )
-        if self._sensors.space.dolfinx != step.state.dolfinx:
-            raise InputError("the sensors are not on the space of the solution")
-        self.shape = (readings * self._sensors.shape[0], self.space.size)
+    def __init__(self, step: LinearStep, sensors: Any) -> None:
+        self._step, self._observer = step, Observer(step.state, sensors)
+        self._parameters, self._has_load = dict(step.parameters), step.has_load
+        add_parameters(self._parameters, self._observer.parameters)
+        self._width = block_width(step.state.size)
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        return self._step.parameters
+        return self._parameters
 
     @abstractmethod
     def _observe(self, x: Array, loaded: bool) -> Array:
@@ -59,87 +53,139 @@ class _PDEModel(ForwardModel):
     def _last_state(self, x: Array) -> Array:
         """The solution, at the last time if there is time."""
 
+    def _update(self, values: Values) -> None:
+        self._step.update(values)
+
     def prepare(self, /, **values: Any) -> None:
         if unknown := values.keys() - self.parameters.keys():
             raise InputError(
                 f"{sorted(unknown)} is not among the parameters {list(self.parameters)}"
             )
-        self._step.update({name: item.start for name, item in self.parameters.items()} | values)  # type: ignore[arg-type]
+        whole: Any = {name: item.start for name, item in self.parameters.items()} | values
+        self._update(whole)
+        self._observer.update(whole)
 
     def _prepare_gradient(self, /, **values: Any) -> None:
         self._step.differentiate()
+        self._observer.differentiate()
+
+    def _parts(self, columns: int) -> list[slice]:
+        edges = np.linspace(0, columns, -(-columns // self._width) + 1).astype(int)
+        return [slice(*edges[k : k + 2]) for k in range(len(edges) - 1)]
 
     def apply(self, x: Array, /, **values: Any) -> Array:
         self.prepare(**values)
-        return self._in_parts(lambda part: self._observe(part, loaded=False), x)
+        return np.hstack([self._observe(x[:, part], False) for part in self._parts(x.shape[1])])
 
     def adjoint(self, y: Array, /, **values: Any) -> Array:
         self.prepare(**values)
-        return self._in_parts(lambda part: self._pull_back(part, None, False, {}), y)
+        parts = [self._pull_back(y[:, part], None, False, {}) for part in self._parts(y.shape[1])]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def _in_parts(self, product: Callable[[Array], Array], block: Array) -> Array:
-        """On a small mesh, a march on fewer columns at a time stays in the cache."""
-        small = self._states_kept > 1 and self.space.size < _CACHED_NODES * self.space.comm.size
-        if not small or block.shape[1] <= _CACHED_COLUMNS:
-            return product(block)
-        parts = np.array_split(block, -(-block.shape[1] // _CACHED_COLUMNS), axis=1)
-        return np.hstack([*map(product, parts)])
-
-    def _gradient(self, y: Array, x: Array, loaded: bool, width: int) -> dict[str, Array]:
+    def _gradient(self, y: Array, x: Array, loaded: bool) -> dict[str, Array]:
+        self._prepare_gradient()
         totals = {name: np.zeros((item.size, y.shape[1])) for name, item in self.parameters.items()}
-        for first in range(0, y.shape[1], width):
-            part = slice(first, first + width)
+        for part in self._gradient_parts(y.shape[1]):
             self._pull_back(
                 y[:, part], x[:, part], loaded, {k: v[:, part] for k, v in totals.items()}
             )
         return {name: sum_over(self.space.comm, total) for name, total in totals.items()}
 
+    def _gradient_parts(self, columns: int) -> list[slice]:
+        return self._parts(columns)
+
     def gradient(self, y: Array, x: Array, /, **values: Any) -> dict[str, Array]:
         self.prepare(**values)
-        return self._gradient(y, x, False, block_width(self._states_kept * self.space.size // 4))
+        return self._gradient(y, x, False)
 
     def offset(self, /, **values: Any) -> Array | None:
-        if not self._step.has_load:
+        if not self._has_load:
             return None
         self.prepare(**values)
-        return self._observe(np.zeros((self.space.rows, 1)), loaded=True)[:, 0]
+        return self._observe(np.zeros((len(self.space.numbers), 1)), loaded=True)[:, 0]
 
     def offset_gradient(self, y: Array, /, **values: Any) -> dict[str, Array]:
         self.prepare(**values)
-        return self._gradient(y, np.zeros((self.space.rows, y.shape[1])), True, 1)
+        return self._gradient(y, np.zeros((len(self.space.numbers), y.shape[1])), True)
 
-    def _column(self, field: Any) -> Array:
-        x = real_vector(self.space.nodal_values(field, "the field"), "the field")
-        if len(x) != self.space.rows:
-            raise InputError(
-                f"the field has shape {x.shape}, but the unknowns ({self.space.rows},)"
-            )
-        return x[:, None]
+    def values_of(self, field: Any) -> Array:
+        """The unknowns that stand for a `field`: a Function, a function of x, or values.
+
+        For a source in time it is a function of x and t, or at given places of t alone.
+        """
+        return field_values(self.space, field, "the field")
 
     def simulate(self, field: Any, /, **values: Any) -> Array:
-        """The noise-free data for `field`: a Function, a function of x, or nodal values.
+        """The noise-free data for `field`, which is as for `values_of`.
 
         Parameters that `values` does not name are at their start.
         """
         self.prepare(**values)
-        return self._observe(self._column(field), loaded=True)[:, 0]
+        return self._observe(self.values_of(field)[:, None], loaded=True)[:, 0]
 
     def solution(self, field: Any, /, **values: Any) -> Any:
         """As `simulate`, but the PDE's solution as a Function; in time, at the last time."""
         self.prepare(**values)
-        return self._step.state.function(self._last_state(self._column(field)), "solution")
+        last = self._last_state(self.values_of(field)[:, None])
+        return self._step.state.function(last, "solution")
+
+    def total(self, /, **values: Any) -> ForwardModel:
+        """For `predict`: the integral of the source or of the initial state, for each component.
+
+        It is what its form gives with the test function one, and in time the integral of that.
+        """
+        self.prepare(**values)
+        state = self._step.state
+        if not state.is_nodal:
+            raise InputError("`total` needs a state in a Lagrange space; use fem.Integrals instead")
+        ones = np.tile(np.eye(state.components), (state.rows // state.components, 1))
+        return PlacedMatrix(self.space, self._totals(ones).T)
+
+    def _totals(self, tests: Array) -> Array:
+        return self._step.pull(tests)[-1]
 
 
-class SteadyModel(_PDEModel):
-    """Point values of u, where operator(u, v) = source(x, v) + load(v) for all v.
+def field_values(space: Any, field: Any, name: str) -> Array:
+    """This rank's rows of a `field` on a `space`."""
+    if space.times is not None and callable(field):
+        on_mesh = isinstance(space.places, MeshSpace)
+        frames = [(lambda x, t=t: field(x, t)) if on_mesh else field(t) for t in space.times]
+        return np.concatenate([field_values(space.places, frame, name) for frame in frames])
+    on_mesh = isinstance(getattr(space, "places", space), MeshSpace)
+    x = space.nodal_values(field, name) if isinstance(space, MeshSpace) else field
+    x = real_array(x, name)
+    by_time = space.times is not None and x.shape[:1] == space.times.shape
+    if np.squeeze(x).ndim > 1 and not by_time:
+        raise InputError(f"{name} must be a vector, but has shape {x.shape}")
+    x = x.ravel()
+    # Amounts at given places are known whole on every rank.
+    x = x[space.numbers] if not on_mesh and len(x) == space.size else x
+    if len(x) != len(space.numbers):
+        raise InputError(f"{name} has shape {x.shape}, but the unknowns {space.numbers.shape}")
+    return x
+
+
+def settled_with_source(source: Any, **forms: tuple[Any, int]) -> list[Any]:
+    """`settled_forms`, with a `source` last. That may be `Sensors`, or None."""
+    if source is None or isinstance(source, Sensors):
+        return [*settled_forms(**forms), source]
+    return settled_forms(**forms, source=(source, 2))
+
+
+class SteadyModel(PDEModel):
+    """Readings of u, where operator(u, v) = source(x, v) + load(v) for all v.
 
     Args:
-        operator: A bilinear form on the space of u.
-        source: A bilinear form, such as `x * v * dx`. Its trial space is that of the unknown x.
-        sensors: Positions, shape (m, dimension), or `Points` or `Rays` on the space of u.
+        operator: A bilinear form on the space of u, which may be any real one.
+        source: A bilinear form, such as `x * v * dx`. Its trial space is that of the unknown x, and
+            may be on a part of the mesh. Or `Points` or `Integrals`, for one amount at each.
+        sensors: Positions, shape (m, dimension); or `Points`, `Rays` or `Integrals` on the space
+            of u, or a list of those.
         bcs: DOLFINx Dirichlet conditions. Their values need not be zero, and are read once.
         load: A linear form for a known source or boundary flux.
         solver: "direct", "iterative" or "auto". The KSP's options prefix is `m3c_steady_`.
+        null_space: What the operator cannot see: Functions, functions of x, or a part of the space
+            such as `space.sub(1)` for a constant pressure. u is orthogonal to them.
     """
 
     def __init__(
@@ -151,137 +197,35 @@ class SteadyModel(_PDEModel):
         bcs: Sequence[Any] = (),
         load: Any = None,
         solver: str = "auto",
+        null_space: Sequence[Any] = (),
     ) -> None:
-        operator, source, load = settled_forms(
-            operator=(operator, 2), source=(source, 2), load=(load, 1)
-        )
-        step = LinearStep(operator, source, load, bcs, solver, "m3c_steady_")
-        super().__init__(step, sensors, readings=1)
+        if source is None:
+            raise InputError("`source` must be a UFL bilinear form in a trial and a test function")
+        operator, load, source = settled_with_source(source, operator=(operator, 2), load=(load, 1))
+        step = LinearStep(operator, [source], load, (bcs, null_space), solver, "m3c_steady_")
+        super().__init__(step, sensors)
+        self.space = unknown_space(step.inputs[-1])
+        self.shape = (self._observer.count, self.space.size)
 
     def _observe(self, x: Array, loaded: bool) -> Array:
-        return self._sensors.apply(self._step.solve(x, loaded))
+        return self._observer.read(self._step.solve([x], loaded))
 
     def _last_state(self, x: Array) -> Array:
-        return self._step.solve(x, loaded=True)
+        return self._step.solve([x], loaded=True)
 
     def _pull_back(
         self, y: Array, x: Array | None, loaded: bool, totals: dict[str, Array]
     ) -> Array:
-        pulled, multiplier = self._step.solve_adjoint(self._sensors.adjoint(y))
+        (pulled,), multiplier = self._step.solve_adjoint(self._observer.pull(y))
         if x is not None:
-            self._step.add_gradients(totals, multiplier, x, self._step.solve(x, loaded), loaded)
+            state = self._step.solve([x], loaded)
+            self._step.add_gradients(totals, multiplier, [x], state, loaded)
+            self._observer.add_gradients(totals, y, state)
         return pulled
 
 
-class TransientModel(_PDEModel):
-    """Point values of u, where mass(∂u/∂t, v) + operator(u, v) = load(v), and u(0) is unknown.
-
-    The data are all sensors at the first time, then all at the second, and so on.
-
-    Args:
-        mass, operator: Bilinear forms on the space of u, constant in time.
-        sensors, bcs, load: As for `SteadyModel`.
-        times: When the sensors are read. Between steps the readings are interpolated linearly.
-        steps: The number of equal steps up to the last time. Each takes two solves.
-        solver: "direct", "iterative" or "auto". The KSP's options prefix is `m3c_transient_`.
-    """
-
-    def __init__(
-        self,
-        mass: Any,
-        operator: Any,
-        sensors: Any,
-        *,
-        times: Any,
-        steps: int = 20,
-        bcs: Sequence[Any] = (),
-        load: Any = None,
-        solver: str = "auto",
-    ) -> None:
-        times, self._steps = observation_times(times), whole_number(steps, "steps")
-        require_memory(16.0 * len(times) * steps, f"{steps:,} time steps")
-        mass, operator, load = settled_forms(mass=(mass, 2), operator=(operator, 2), load=(load, 1))
-        if mass.arguments() != operator.arguments():
-            raise InputError("`mass` and `operator` must be on one space")
-        # A Constant, so that another step length needs no new compilation.
-        stage = constant(
-            mass.arguments()[0].ufl_function_space().mesh, "", _GAMMA * times.max() / steps
-        )
-        left, load = mass + stage * operator, None if load is None else stage * load
-        step = LinearStep(left, mass, load, bcs, solver, "m3c_transient_")
-        super().__init__(step, sensors, readings=len(times))
-        self._states_kept, self._readings_per_sensor = 2 * steps, len(times)
-        # The share of the state after each step in each reading.
-        levels = times[:, None] / times.max() * steps
-        self._shares = np.clip(1 - np.abs(levels - np.arange(steps + 1)), 0, 1)
-
-    def _march(self, x: Array, loaded: bool) -> Iterator[tuple[Array, Array]]:
-        """The state at each level from 0 on, with the first stage of the step that led to it."""
-        state = stage = x
-        yield stage, state
-        for _ in range(self._steps):
-            stage = self._step.solve(state, loaded)
-            state = self._step.solve(_beyond(state, stage), loaded)
-            yield stage, state
-
-    def _observe(self, x: Array, loaded: bool) -> Array:
-        data = np.zeros((len(self._shares), self._sensors.shape[0], x.shape[1]))
-        for shares, (_, state) in zip(self._shares.T, self._march(x, loaded), strict=True):
-            if shares.any():
-                data += shares[:, None, None] * self._sensors.apply(state)
-        return data.reshape(-1, x.shape[1])
-
-    def _last_state(self, x: Array) -> Array:
-        return deque(self._march(x, loaded=True), maxlen=1)[0][1]
-
-    def _step_back(self, pulled: Array) -> tuple[Array, Array, Array]:
-        """The transpose of one step, and the adjoint states of its two stages."""
-        mixed, second = self._step.solve_adjoint(pulled)
-        direct, first = self._step.solve_adjoint(_REACH * mixed)
-        mixed *= 1 - _REACH
-        return np.add(direct, mixed, out=direct), first, second
-
-    def _sensor_rows(self, sensors: slice, /, **values: Any) -> Array:
-        """All steps are the same, so a sensor's march back passes its rows for every time."""
-        self.prepare(**values)
-        count = sensors.stop - sensors.start
-        pulled = self._sensors.adjoint(np.eye(self._sensors.shape[0], count, -sensors.start))
-        rows = np.zeros((self._readings_per_sensor, *pulled.shape))
-        for level, shares in enumerate(self._shares.T):
-            pulled = self._step_back(pulled)[0] if level else pulled
-            for reading in np.flatnonzero(shares):
-                rows[reading] += shares[reading] * pulled
-        return rows.transpose(1, 2, 0).reshape(len(pulled), count * self._readings_per_sensor)
-
-    def _pull_back(
-        self, y: Array, x: Array | None, loaded: bool, totals: dict[str, Array]
-    ) -> Array:
-        readings = y.reshape(len(self._shares), -1, y.shape[1])
-        path = [] if x is None else list(self._march(x, loaded))
-        pulled = np.zeros((self.space.rows, y.shape[1]))
-        for level in range(self._steps, -1, -1):
-            if (shares := self._shares[:, level]).any():
-                pulled += self._sensors.adjoint(np.tensordot(shares, readings, axes=1))
-            if level == 0:
-                break
-            pulled, first, second = self._step_back(pulled)
-            if path:
-                (stage, after), before = path[level], path[level - 1][1]
-                self._step.add_gradients(totals, first, before, stage, loaded)
-                self._step.add_gradients(totals, second, _beyond(before, stage), after, loaded)
-        return pulled
-
-
-def _beyond(state: Array, stage: Array) -> Array:
-    """What the second stage starts from."""
-    result = stage - state
-    result *= _REACH
-    return np.add(result, state, out=result)
-
-
-def observation_times(times: Any) -> Array:
-    """One time or several, none negative and the last above zero."""
-    times = real_vector(times, "the times")
-    if times.min() < 0 or times.max() <= 0:
-        raise InputError(f"the times must not be negative, and not all zero: {times.tolist()}")
-    return times
+def unknown_space(space: Space) -> Space:
+    """The `space`, if it can hold unknowns."""
+    if isinstance(space, MeshSpace):
+        space.require_nodal()
+    return space

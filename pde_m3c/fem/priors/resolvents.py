@@ -79,7 +79,7 @@ class Resolvents:
         du, dv, normal = (metric * x for x in (ufl.grad(u), ufl.grad(v), ufl.FacetNormal(mesh)))
         wall = robin * ufl.sqrt(ufl.dot(normal, normal)) * u * v
         # Lumped like the mass, where the nodes are the vertices.
-        linear = space.dolfinx.ufl_element().degree == 1 and space.dimension > 1
+        linear = space.degree == 1 and space.own_dimension > 1
         along_walls = ufl.ds(scheme="vertex", degree=1) if linear else ufl.ds(degree=4)
         # Gauss points hardly feel a checkerboard on squares and cubes, which would then be noise.
         boxes = linear and not mesh.ufl_cell().is_simplex and not Cells(mesh).has_flat_corner()

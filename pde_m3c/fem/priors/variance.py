@@ -141,7 +141,7 @@ class TabulatedVariance(Variance):
         self._anchor, self._spacing = anchor, 1.1 / np.cbrt(max(anchor.exponent, 1.5))
         self._knots: dict[int, Array] = {}
         self._measured: Geometry | None = None
-        self._large = space.dimension == 3 and space.size > _LARGE
+        self._large = space.own_dimension == 3 and space.size > _LARGE
         self._spacing *= 4 / 3 if self._large else 1
 
     def _spline(self, geometry: Geometry, *, slope: bool) -> Array:

@@ -1,68 +1,112 @@
-"""Measurements of a finite-element field: values at points, and integrals along rays."""
+"""Measurements of a finite-element field: at points, along rays, and integrals."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
+import dolfinx
 import numpy as np
+import ufl
 from scipy import sparse
 
 from pde_m3c.errors import InputError
+from pde_m3c.fem.assembly.compiling import compile_form
+from pde_m3c.fem.assembly.forms import settled_forms
+from pde_m3c.fem.assembly.matrices import assemble_vector
+from pde_m3c.fem.sensors.base import Sensors, owned_columns
+from pde_m3c.fem.sensors.expressions import AtPoints, in_test_function
 from pde_m3c.fem.sensors.locating import Located, Locator
-from pde_m3c.fem.spaces import MeshSpace
+from pde_m3c.fem.spaces import MeshSpace, cell_ranks
 from pde_m3c.linalg.arrays import Array, Indices, real_points
 from pde_m3c.model.between_nodes import Sites
-from pde_m3c.model.forward import PlacedMatrix
 
 _POINTS_AT_ONCE = 100_000
 
 
-class Points(PlacedMatrix):
+class Points(Sensors):
     """The values of a field on `space` at `points`, of shape (m, dimension).
 
-    It is a forward model by itself, and what a PDE model reads its solution with.
+    Of a vector they are all components at the first point, then at the second. A point on a facet
+    counts in the cell that was given first, and one near a surface on that surface.
+
+    Args:
+        expression: What to read in the place of the field u: a UFL expression that is linear in a
+            trial or test function, or a function of u such as `lambda u: ufl.grad(u)[0]`.
     """
 
-    space: MeshSpace
-
-    def __init__(self, space: Any, points: Any) -> None:
-        self.space = MeshSpace(space)
-        points = real_points(points, self.space.dimension, "the sensor positions")
-        located = Locator(self.space)(points)
+    def __init__(self, space: Any, points: Any, expression: Any = None) -> None:
+        space = MeshSpace(space)
+        points = real_points(points, space.dimension, "the sensor positions")
+        self._located = located = Locator(space)(points)
         if not (found := located.found).all():
             first = int(np.argmin(found))
             raise InputError(
                 f"sensor {first + 1} at {points[first].tolist()} is outside the mesh "
                 f"({np.sum(~found)} in all)"
             )
-        self._keep(len(points), [(located.points, located.nodes, located.weights)])
-        self._sites = _sites(self.space, points, located)
+        self._reading = AtPoints(space, expression)
+        self.components = self._reading.components
+        super().__init__(space, len(points) * self.components, *self._reading.items)
+        if expression is None and space.is_continuous and space.components == 1:
+            self._sites = _sites(space, points, located, self._reading.weights(located)[:, 0])
 
-    def _keep(self, count: int, pieces: Iterable[tuple[Indices, Indices, Array]]) -> None:
-        """Sum the pieces into rows, and keep the columns of the nodes that this rank owns."""
-        space, shape = self.space, (count, self.space.size)
-        matrix = sparse.csr_array(shape)
-        for rows, nodes, weights in pieces:
-            entries = weights.ravel(), (np.repeat(rows, nodes.shape[1]), nodes.ravel())
-            matrix += sparse.csr_array(entries, shape=shape)
-        ranges = space.comm.allgather(slice(space.first_row, space.first_row + space.rows))
-        mine = sum(space.comm.alltoall([matrix[:, part] for part in ranges]))
-        super().__init__(space, sparse.csc_array(mine))
+    def _columns(self) -> Any:
+        located = self._located
+        pieces = _pieces(located.points, located, self._reading.weights(located))
+        return owned_columns(self.space, self.shape[0], pieces)
 
 
-def _sites(space: MeshSpace, points: Array, located: Located) -> Sites:
+def _pieces(
+    sensors: Indices, located: Located, weights: Array
+) -> Iterator[tuple[Indices, Indices, Array]]:
+    for component in range(count := weights.shape[1]):
+        yield count * sensors + component, located.nodes, weights[:, component]
+
+
+def _sites(space: MeshSpace, points: Array, located: Located, weights: Array) -> Sites:
     positions = space.dolfinx.tabulate_dof_coordinates()[:, : space.dimension]
-    mine = (
-        located.points,
-        space.mesh.topology.original_cell_index[located.cells],
-        positions[space.dolfinx.dofmap.list[located.cells]],
-        located.weights,
-    )
+    nodes, cells = positions[space.dolfinx.dofmap.list[located.cells]], cell_ranks(space.mesh)
+    mine = located.points, cells[located.cells], nodes, weights
     numbers, *rest = map(np.concatenate, zip(*space.comm.allgather(mine), strict=True))
     return Sites(points, *(values[np.argsort(numbers)] for values in rest))
 
 
-class Rays(Points):
-    """The integrals of a field on `space` along straight rays.
+class Integrals(Sensors):
+    """A reading for each of some linear `forms`, such as a flux through tagged facets.
+
+    Args:
+        mean: Divide each by the size of the region that it is integrated over.
+    """
+
+    def __init__(self, forms: Any, *, mean: bool = False) -> None:
+        forms = list(forms) if isinstance(forms, list | tuple) else [forms]
+        if not forms or not all(isinstance(form, ufl.Form) for form in forms):
+            raise InputError("Integrals takes a linear UFL form, or a list of them")
+        forms[0] = in_test_function(forms[0], None, "an integral")
+        space = forms[0].arguments()[0].ufl_function_space()
+        forms = [in_test_function(form, space, "an integral") for form in forms]
+        forms = [settled_forms(integral=(form, 1))[0] for form in forms]
+        super().__init__(MeshSpace(space), len(forms), *forms)
+        self._compiled, sizes = [*map(compile_form, forms)], np.array([*map(self._size, forms)])
+        if not sizes.all():
+            raise InputError(
+                f"integral {np.argmin(sizes) + 1} is over nothing: no cell or facet has its tag"
+            )
+        self._factors = 1 / sizes if mean else np.ones(len(forms))
+
+    def _size(self, form: Any) -> float:
+        one = dolfinx.fem.Constant(self.space.mesh, 1.0)
+        regions = {(x.integral_type(), x.subdomain_id()): x for x in form.integrals()}
+        whole = ufl.Form([integral.reconstruct(integrand=one) for integral in regions.values()])
+        return self.space.comm.allreduce(dolfinx.fem.assemble_scalar(compile_form(whole)))
+
+    def _columns(self) -> Any:
+        pairs = zip(self._factors, self._compiled, strict=True)
+        rows = [sparse.csr_array(factor * assemble_vector(form)[None]) for factor, form in pairs]
+        return sparse.vstack(rows, format="csc")
+
+
+class Rays(Sensors):
+    """The integrals of a field on `space` along straight rays; of a vector, of each component.
 
     `sources` and `receivers` have one row for each ray. A ray is cut where it changes cell, and
     each piece has a Gauss rule, which is exact on cells that are not distorted.
@@ -71,18 +115,26 @@ class Rays(Points):
     _revised = True
 
     def __init__(self, space: Any, sources: Any, receivers: Any) -> None:
-        self.space = MeshSpace(space)
-        starts = real_points(sources, self.space.dimension, "the sources")
-        ends = real_points(receivers, self.space.dimension, "the receivers")
+        space = MeshSpace(space)
+        if space.own_dimension < space.dimension:
+            raise InputError("straight rays cannot run in a mesh that is a surface or a curve")
+        starts = real_points(sources, space.dimension, "the sources")
+        ends = real_points(receivers, space.dimension, "the receivers")
         if starts.shape != ends.shape:
             raise InputError(
                 f"the sources have shape {starts.shape}, but the receivers {ends.shape}"
             )
-        self._keep(len(starts), _ray_pieces(self.space, starts, ends))
+        reading = AtPoints(space, None)
+        self.components = reading.components
+        super().__init__(space, len(starts) * self.components)
+        self._fixed = owned_columns(space, self.shape[0], _ray_pieces(space, reading, starts, ends))
+
+    def _columns(self) -> Any:
+        return self._fixed
 
 
 def _ray_pieces(
-    space: MeshSpace, starts: Array, ends: Array
+    space: MeshSpace, reading: AtPoints, starts: Array, ends: Array
 ) -> Iterator[tuple[Indices, Indices, Array]]:
     locate, spans = Locator(space), ends - starts
 
@@ -94,7 +146,7 @@ def _ray_pieces(
                 "runs outside the mesh"
             )
 
-    degree = space.dolfinx.ufl_element().degree
+    degree = space.degree
     if not locate.cells.affine:
         degree = degree * space.dimension + 2
     places, shares = np.polynomial.legendre.leggauss(degree // 2 + 1)
@@ -113,4 +165,5 @@ def _ray_pieces(
             located, pieces = locate(starts[ray] + along[:, None] * spans[ray]), []
             require_inside(located.found, ray)
             lengths = (share * np.linalg.norm(spans[ray], axis=1))[located.points]
-            yield ray[located.points], located.nodes, lengths[:, None] * located.weights
+            weights = lengths[:, None, None] * reading.weights(located)
+            yield from _pieces(ray[located.points], located, weights)

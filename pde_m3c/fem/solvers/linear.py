@@ -35,9 +35,10 @@ def choose_kind(kind: str, space: Any, factors: int) -> str:
     """ "direct" if that many triangular `factors` fit in a third of the memory, unless told."""
     if kind not in KINDS:
         raise InputError(f"the solver must be one of {', '.join(KINDS)}, not {kind!r}")
-    needed = 12 * factors * factor_entries(space.size, space.dimension) / space.comm.size
+    needed = 12 * factors * factor_entries(space.size, space.own_dimension) / space.comm.size
     fits = space.comm.allreduce(needed < memory_per_rank() / 3, MPI.LAND)
-    return kind if kind != "auto" else "direct" if fits else "iterative"
+    # Multigrid as it is set up here is for a continuous field.
+    return kind if kind != "auto" else "direct" if fits or not space.is_continuous else "iterative"
 
 
 class Solver:
@@ -62,7 +63,7 @@ class Solver:
         self._sweeps = sweeps if kind == "direct" else None
         self._mumps = (
             space.comm.size > 1
-            or factor_entries(space.size, space.dimension) > _SMALL_FACTOR_ENTRIES
+            or factor_entries(space.size, space.own_dimension) > _SMALL_FACTOR_ENTRIES
         )
 
     def set_matrix(self, matrix: Any) -> None:
@@ -91,7 +92,9 @@ class Solver:
             residual, _ = self._trial()
         if not residual < _SINGULAR_RESIDUAL:
             self.destroy()  # PETSc would remember the failure for the next matrix.
-            raise SolveError(f"{self._what} is singular: a boundary condition may be missing")
+            raise SolveError(
+                f"{self._what} is singular: a boundary condition or a null space may be missing"
+            )
 
     def _create(self, matrix: Any) -> None:
         self.destroy()

@@ -120,7 +120,7 @@ _kept = threading.local()
 
 def _work(size: int) -> Array:
     """At least `size` numbers that begin on a cache line. New memory is slow, so they are kept."""
-    if len(getattr(_kept, "work", ())) < size:
+    if not hasattr(_kept, "work") or len(_kept.work) < size:
         spare = np.empty(size + 8)
         _kept.work = spare[-spare.ctypes.data // 8 % 8 :][:size]
     return _kept.work

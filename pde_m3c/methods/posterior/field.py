@@ -93,7 +93,17 @@ class Posterior:
         """The positions of the unknowns, shape (n, dimension)."""
         return self._space.coordinates
 
-    def _components(self, count: int) -> Iterator[tuple[Conditional, range]]:
+    @property
+    def times(self) -> Array | None:
+        """Those of a history. The unknowns run over them, the places, and the components."""
+        return self._space.times
+
+    @property
+    def components(self) -> int:
+        """How many values the unknown has at each place."""
+        return self._space.components
+
+    def _mixed(self, count: int) -> Iterator[tuple[Conditional, range]]:
         """x at each θ of the mixture, with the numbers of the draws that fall to it."""
         self._require_same_model()
         size = len(self._mixture)
@@ -132,7 +142,7 @@ class Posterior:
         with together():
             # Where the mean could not be solved for, the std is as unknown as it is.
             solved = self._solved.succeeded
-            for conditional, columns in self._components(count if solved else 0):
+            for conditional, columns in self._mixed(count if solved else 0):
                 part, method, taken = self._variance(conditional, columns)
                 draws += taken
                 variance += (part + self._shift(conditional) ** 2) / len(self._mixture)
@@ -225,7 +235,7 @@ class Posterior:
         """Draws from the posterior, shape (n, count)."""
         result = self._block(count, seed)
         with together():
-            for conditional, columns in self._components(count):
+            for conditional, columns in self._mixed(count):
                 conditional.prepare()
                 centre = self._solved.mean + self._shift(conditional)
                 draws = self._draw(conditional, conditional.deviations, seed, columns)
@@ -266,7 +276,10 @@ class Posterior:
         return np.stack([whole[space.numbers] for whole in wholes], axis=1)
 
     def function(self, values: Array | None = None, name: str = "mean") -> Any:
-        """The mean, or `values` such as `std` or a sample, as a DOLFINx Function."""
+        """The mean, or `values` such as `std` or a sample, as a DOLFINx Function.
+
+        For a history it is a list of them.
+        """
         return self._space.function(self.mean if values is None else values, name)
 
     def whole(self, values: Array) -> Array:
