@@ -40,4 +40,5 @@ benchmarks: $(READY)
 lock:
 	rm -rf .venv
 	LOCK=/dev/null bash setup/make-venv
+	$(BIN)/pip install --quiet --editable ".[vtk]"
 	$(BIN)/pip freeze --exclude-editable > setup/versions.lock

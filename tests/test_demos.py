@@ -50,6 +50,42 @@ def test_buildings():
     assert_recovers(demo("buildings", fem=True)["main"](), 0.2, forward_amplitude=0.5)
 
 
+@pytest.mark.slow
+def test_traction():
+    result = demo("traction", fem=True)["main"]()
+    assert result.converged and result.relative_error < 0.2
+
+
+def test_heat_flux():
+    assert_recovers(demo("heat_flux", fem=True)["main"](), 0.05, noise_variance=4e-6)
+
+
+@pytest.mark.slow
+def test_release(tmp_path):
+    result, total, error = demo("release", fem=True)["main"](cells=16)
+    assert result.converged and result.relative_error < 0.35
+    assert abs(total - 20 * np.pi**1.5 * 0.12**2 * 0.15) < 3 * error < 0.05
+    file = ROOT / "demos" / "release" / "release.toml"
+    assert main(["run", str(file), "--out", str(tmp_path)]) == 0
+    stored = m3c.load(tmp_path).posterior
+    peak = np.argmax(stored.mean)
+    assert np.linalg.norm(stored.coordinates[peak] - [0.35, 0.4]) < 0.08
+    assert stored.times[peak * len(stored.times) // len(stored.mean)] == 0.375
+
+
+@pytest.mark.slow
+def test_photoacoustics_leaves_the_basin_that_it_starts_in():
+    result = demo("photoacoustics", fem=True)["main"](cells=14)
+    assert result.converged and result.relative_error < 0.3
+    assert result.theta["forward.speed"] == pytest.approx(1.15, rel=0.01)
+
+
+@pytest.mark.slow
+def test_sphere():
+    result = demo("sphere", fem=True)["main"](count=2000)
+    assert result.converged and result.relative_error < 0.2
+
+
 def test_seismic():
     assert_recovers(demo("seismic")["main"](size=48), 0.07, noise_variance=1.0762e-4)
 

@@ -96,6 +96,39 @@ def test_ranks_choose_the_same_preconditioner_and_find_the_same_answer(problem):
     np.testing.assert_allclose(two, one, rtol=1e-3)
 
 
+EVERY_KIND = """
+from mpi4py import MPI
+import numpy as np
+import pde_m3c as m3c
+from pde_kinds import KINDS, drawn_problem
+from pde_m3c import fem
+
+for name in {names}:
+    problem = drawn_problem(KINDS[name](4, fem.mesh_comm({per_mesh})), 0, m3c.Parameter)
+    result = m3c.estimate(problem, "exact", scan=0, max_iterations=3)
+    fields = [result.posterior.whole(x) for x in (result.posterior.mean, result.posterior.std)]
+    cells = result.posterior.layout().cells
+    corners = [] if cells is None else np.sort(cells).flat
+    found = [*result.theta.values(), *np.concatenate(fields), *corners]
+    m3c.linalg.team.on_root(lambda: print(*found))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "names",
+    ["traction stokes discontinuous", "subdomain darcy sphere", "varying fluxes waves"],
+)
+def test_every_kind_of_pde_has_one_answer_in_every_layout(names):
+    serial, *others = (
+        run_code(EVERY_KIND.format(names=names.split(), per_mesh=per_mesh), ranks).splitlines()
+        for ranks, per_mesh in ((1, 1), (2, 1), (2, 2))
+    )
+    for lines in others:
+        for line, expected in zip(lines, serial, strict=True):
+            np.testing.assert_allclose(np.loadtxt([line]), np.loadtxt([expected]), 1e-4, 1e-5)
+
+
 SHARED_FLOW = """
 from mpi4py import MPI
 import numpy as np
