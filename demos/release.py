@@ -13,7 +13,7 @@ import pde_m3c as m3c
 from pde_m3c import fem
 
 SENSORS = np.indices((7, 7)).reshape(2, -1).T / 7 + 1 / 14
-TIMES = np.linspace(0, 1, 13)
+TIMES = np.linspace(0, 1, 11)
 
 
 def release(x, t):
@@ -23,16 +23,18 @@ def release(x, t):
     )
 
 
-def model(cells, steps, source_times=None, times=TIMES[1:]):
+def model(cells, steps, source_times=None):
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     space, t = dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), dolfinx.fem.Constant(mesh, 0.0)
     wind = 0.3 * ufl.as_vector([ufl.cos(2 * t), ufl.sin(2 * t)])
     options = {"source": space, "source_times": source_times, "time": t}
-    return fem.advection_diffusion(space, wind, 0.01, SENSORS, times=times, steps=steps, **options)
+    return fem.advection_diffusion(
+        space, wind, 0.01, SENSORS, times=TIMES[1:], steps=steps, **options
+    )
 
 
 def main(cells=24, **options):
-    clean, forward = model(2 * cells, 48).simulate(release), model(cells, 24, TIMES)
+    clean, forward = model(2 * cells, 60).simulate(release), model(cells, 20, TIMES)
     data = clean + 0.02 * np.random.default_rng(1).standard_normal(len(clean))
     free = m3c.Parameter
     in_space = fem.Matern(forward.space.places.dolfinx, nu=1, std=free(), length=free())

@@ -70,7 +70,7 @@ def test_release(tmp_path):
     stored = m3c.load(tmp_path).posterior
     peak = np.argmax(stored.mean)
     assert np.linalg.norm(stored.coordinates[peak] - [0.35, 0.4]) < 0.08
-    assert stored.times[peak * len(stored.times) // len(stored.mean)] == 0.375
+    assert stored.times[peak * len(stored.times) // len(stored.mean)] == 0.4
 
 
 @pytest.mark.slow

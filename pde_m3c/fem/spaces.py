@@ -46,6 +46,7 @@ class MeshSpace(Space):
         self.dimension, self.own_dimension = self.mesh.geometry.dim, self.mesh.topology.dim
         self._map, self.components = space.dofmap.index_map, space.dofmap.index_map_bs
         self.is_nodal = not element.is_mixed and element.family_name == "P"
+        self.is_nodal = self.is_nodal and space.element.interpolation_ident
         self.is_continuous = self.is_nodal and not element.discontinuous
         self.degree = element.embedded_superdegree
         self.size = self.components * self._map.size_global
@@ -60,8 +61,7 @@ class MeshSpace(Space):
         each = self.components * nodes[..., None] + np.arange(self.components)
         return each.reshape(*nodes.shape[:-1], self.components * nodes.shape[-1])
 
-    def require_nodal(self) -> None:
-        """Refuse a space that cannot hold unknowns."""
+    def require_usable(self) -> None:
         if not self.is_nodal:
             raise InputError(
                 "the unknown must be in a Lagrange space, continuous or not, of scalars or of "
@@ -83,6 +83,8 @@ class MeshSpace(Space):
             for nodes, corners in zip(
                 entities, basix.topology(element.cell_type)[dimension], strict=True
             ):
+                if not nodes:
+                    continue
                 ordered = np.sort(cells[:, corners], axis=1)
                 first = dimension if self.is_continuous else cell_ranks(self.mesh)
                 columns = np.broadcast_arrays(first, *ordered[:, :2].T, ordered.sum(axis=1))
@@ -105,7 +107,7 @@ class MeshSpace(Space):
 
     @property
     def coordinates(self) -> Array:
-        self.require_nodal()
+        self.require_usable()
         nodes = self.dolfinx.tabulate_dof_coordinates()[: self._map.size_local, : self.dimension]
         return np.repeat(nodes, self.components, axis=0)
 

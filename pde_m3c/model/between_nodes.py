@@ -90,10 +90,10 @@ class CellBlocks:
         """The diagonal of the covariance."""
         return self._copies @ self._assembled(self._blocks(kernel)).diagonal()
 
-    def entries(self, kernel: Kernel, left: Indices, right: Indices) -> Array:
-        """The covariance of these pairs."""
-        firsts = self._copies.indices
-        return self._assembled(self._blocks(kernel))[firsts[left], firsts[right]]
+    def entries(self, kernel: Kernel) -> Callable[[Indices, Indices], Array]:
+        """What gives the covariance of pairs of data."""
+        matrix, firsts = self._assembled(self._blocks(kernel)), self._copies.indices
+        return lambda left, right: matrix[firsts[left], firsts[right]]
 
     def root(self, kernel: Kernel) -> Callable[[Array], Array]:
         """The map from white noise, shape (m, k), to draws of r."""

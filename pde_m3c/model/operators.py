@@ -113,7 +113,7 @@ class Operators:
     def model_forward(self, x: Array, values: Values) -> Array:
         """The same by the model itself, never by a table."""
         self._counts["forward"] += x.shape[1]
-        if _is_own(self.problem.forward):
+        if is_own(self.problem.forward):
             return _finite(self.problem.forward.apply(x, **values))
         shape = (len(self.problem.data), x.shape[1])
         return _finite(
@@ -129,7 +129,7 @@ class Operators:
         if (table := self.table_at(values)) is not None:
             return table.transpose_times(y)
         self._counts["adjoint"] += y.shape[1]
-        if _is_own(self.problem.forward):
+        if is_own(self.problem.forward):
             return self.problem.forward.adjoint(y, **values)
         shape = (len(self.problem.space.numbers), y.shape[1])
         return shaped(
@@ -146,7 +146,7 @@ class Operators:
     def entries(self, values: Values) -> Any:
         """A as a sparse matrix, or None."""
         forward = self.problem.forward
-        return forward._entries(**values) if _is_own(forward) else None
+        return forward._entries(**values) if is_own(forward) else None
 
     def offset(self, values: Values) -> Array:
         """The data that x = 0 gives, as a column."""
@@ -162,7 +162,7 @@ class Operators:
         """Q x, or the same for one of the prior's terms with its own `values`."""
         self._counts["prior"] += x.shape[1]
         prior = term or self.problem.prior
-        if _is_own(prior):
+        if is_own(prior):
             return values["std"] ** 2 * prior.correlate(x, values)
         image = shaped(prior.correlate(x.copy("K"), values), x.shape, "the prior's correlate")
         return np.multiply(values["std"] ** 2, image, out=image)
@@ -190,7 +190,7 @@ class Operators:
 
     def has_root(self, values: Values) -> bool:
         """Whether `root` can be used."""
-        return _is_own(self.problem.prior) and self.problem.prior._has_root(values)
+        return is_own(self.problem.prior) and self.problem.prior._has_root(values)
 
     def root(self, x: Array, values: Values) -> Array:
         """Hᵀ x for C = H Hᵀ. It is half a product, and counts as a whole one."""
@@ -200,7 +200,7 @@ class Operators:
     def energy_slopes(self, x: Array, values: Values) -> dict[str, Array] | None:
         """xᵢᵀ (∂Q/∂θ) xᵢ by parameter, if the prior gives them all in one pass without products."""
         prior = self.problem.prior
-        if not _is_own(prior) or (found := prior._energies(x, values)) is None:
+        if not is_own(prior) or (found := prior._energies(x, values)) is None:
             return None
         self._counts["prior"] += x.shape[1]
         found["std"] = 2 / values["std"] * found[""]
@@ -261,7 +261,7 @@ class Operators:
         return np.array(slopes)
 
 
-def _is_own(part: Prior | ForwardModel) -> bool:
+def is_own(part: Prior | ForwardModel) -> bool:
     """Whether no user's code runs in it, which might overwrite a block or override a product."""
     if isinstance(part, ForwardModel) and not part._is_matrix:
         return False

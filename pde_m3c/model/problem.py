@@ -73,6 +73,7 @@ class Problem:
         self.forward = as_forward_model(forward)
         self.prior = self._placed(prior)
         self.space = self.prior.space
+        self.space.require_usable()
         self.noise = noise.of(self.data, self.kept)
         self.preconditioner = preconditioner
         self.truth = None if truth is None else own_rows(truth, "the truth")

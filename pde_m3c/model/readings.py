@@ -12,6 +12,7 @@ from pde_m3c.linalg.local.radial import pair_sums
 from pde_m3c.model.forward import ForwardModel
 from pde_m3c.model.kernel import Kernel, matern
 from pde_m3c.model.matern import MaternPrior
+from pde_m3c.model.operators import is_own
 from pde_m3c.model.parameter import Values
 from pde_m3c.model.prior import Prior, White, values_of
 from pde_m3c.model.problem import Problem
@@ -39,7 +40,7 @@ class Readings:
             for prefix, term in self._materns.items()
             if term.scale is not None
         }
-        self.is_exact = all(term._is_kernel for term in self._materns.values())
+        self.is_exact = is_own(problem.prior) and all(x._is_kernel for x in self._materns.values())
 
     def positions(self, values: Values) -> Array:
         """Each row's centre, in the lengths of the prior's last Matérn term: the finest."""
@@ -73,15 +74,9 @@ class Readings:
         found = pair_sums(partial(matern, kernel.nu), points, rows, left, right)
         if self._remainder is not None:
             covered = np.flatnonzero(order[left] < self._remainder.blocks.size)
-            pairs, scale = (order[left[covered]], order[right[covered]]), self._scale_at(prefix)
-            between = self._remainder.blocks.entries(kernel, *pairs)
-            found[covered] += scale[pairs[0]] * between * scale[pairs[1]]
+            pairs = order[left[covered]], order[right[covered]]
+            found[covered] += self._remainder.correlations(prefix, kernel, *pairs)
         return found
-
-    def _scale_at(self, prefix: str) -> Array:
-        assert self._remainder is not None
-        scale = np.ravel(self._remainder.terms[prefix][1])
-        return np.broadcast_to(scale, self._remainder.blocks.size)
 
 
 class PairCovariances:
@@ -125,7 +120,7 @@ def _has_kernel(prior: Prior) -> bool:
 def _few_entries(problem: Problem, model: ForwardModel) -> Any:
     """All of a fixed matrix, with the unknowns in the user's order, if its rows are short."""
     space = problem.space
-    if model.parameters or not model._is_matrix or (own := model._entries()) is None:
+    if model.parameters or not is_own(model) or (own := model._entries()) is None:
         return None
     shared = space.comm.allgather if space.comm is not None else lambda mine: [mine]
     if sum(shared(own.nnz)) > _MOST_NODES * own.shape[0]:

@@ -9,7 +9,7 @@ from pde_m3c.linalg.arrays import Array, Indices
 from pde_m3c.linalg.whitening import Product
 from pde_m3c.model.between_nodes import CellBlocks, Sites
 from pde_m3c.model.forward import ForwardModel
-from pde_m3c.model.kernel import Offsets
+from pde_m3c.model.kernel import Kernel, Offsets
 from pde_m3c.model.matern import MaternPrior
 from pde_m3c.model.parameter import Values
 from pde_m3c.model.prior import Prior, values_of
@@ -21,6 +21,7 @@ class Remainder:
     def __init__(self, prior: Prior, *models: ForwardModel) -> None:
         sites = (vars(model._sites).values() for model in models)
         self.blocks = CellBlocks(Sites(*map(np.concatenate, zip(*sites, strict=True))))
+        self._kept: dict[str, tuple[Kernel, Callable[[Indices, Indices], Array]]] = {}
         self.terms = {
             prefix: (
                 term,
@@ -29,6 +30,16 @@ class Remainder:
             for prefix, term in prior.terms().items()
             if isinstance(term, MaternPrior)
         }
+
+    def correlations(self, prefix: str, kernel: Kernel, left: Indices, right: Indices) -> Array:
+        """One term's covariance at a std of one, for these pairs. Its last matrix is kept."""
+        if (known := self._kept.get(prefix)) is None or known[0] != kernel:
+            known = self._kept[prefix] = kernel, self.blocks.entries(kernel)
+        scale = np.broadcast_to(np.ravel(self.terms[prefix][1]), self.blocks.size)
+        return scale[left] * known[1](left, right) * scale[right]
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_kept": {}}
 
     @staticmethod
     def exists(prior: Prior, model: object) -> bool:
@@ -41,7 +52,7 @@ class RemainderCovariance:
     """The covariance of a `remainder` for the prior's `values`."""
 
     def __init__(self, remainder: Remainder, values: Values) -> None:
-        self._blocks = remainder.blocks
+        self._remainder, self._blocks = remainder, remainder.blocks
         self._terms = [
             (prefix, term, own, scale * own["std"])
             for prefix, (term, scale) in remainder.terms.items()
@@ -87,13 +98,12 @@ class RemainderCovariance:
 
     def entries(self, left: Indices, right: Indices) -> Array:
         """Those of these pairs of data."""
-        total = np.zeros(len(left))
-        for _, term, own, std in self._terms:
-            stds = np.broadcast_to(np.ravel(std), self._blocks.size)
-            total += (
-                stds[left] * stds[right] * self._blocks.entries(term.shape.kernel(own), left, right)
-            )
-        return total
+        parts = [
+            own["std"] ** 2
+            * self._remainder.correlations(prefix, term.shape.kernel(own), left, right)
+            for prefix, term, own, _ in self._terms
+        ]
+        return np.sum(parts, axis=0)
 
     def variances(self) -> Array:
         """Its diagonal."""

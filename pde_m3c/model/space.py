@@ -73,6 +73,9 @@ class Space:
     def portable(self) -> bool:
         return type(self) in (Space, Cloud)
 
+    def require_usable(self) -> None:
+        """Refuse a space that cannot hold unknowns."""
+
     def holds(self, other: "Space") -> bool:
         """Whether `other` has the same unknowns. Without geometry, only their number counts."""
         if type(other) is Space or type(self) is Space:
@@ -153,7 +156,9 @@ class History(Space):
         return bool(np.abs(other.times - self.times).max() <= 1e-9 * np.abs(self.times).max())
 
     def holds(self, other: Space) -> bool:
-        return super().holds(other) and (other.times is None or self.has_times_of(other))
+        if isinstance(other, History):
+            return self.has_times_of(other) and self.places.holds(other.places)
+        return super().holds(other)
 
     def frames(self, block: Array) -> Array:
         """This rank's rows by time and place."""

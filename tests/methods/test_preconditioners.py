@@ -215,6 +215,16 @@ def test_the_std_and_predictions_from_few_draws_are_those_of_dense_algebra(patte
     assert np.sqrt(np.mean((std / expected[1] - 1) ** 2)) < 0.025
 
 
+def test_a_subclass_of_a_matern_prior_is_not_taken_for_its_kernel():
+    class Doubled(m3c.GridMatern):
+        def correlate(self, x, values):
+            return 2 * super().correlate(x, values)
+
+    assert readings_of(informative.points()).is_exact
+    problem = informative.points(prior=lambda grid: Doubled(grid, std=1, length=0.1))
+    assert not readings_of(problem).is_exact
+
+
 def test_many_predictions_that_are_no_points_come_from_draws():
     problem = informative.points(covariates={"c": 1})
     drawn, dense = (m3c.estimate(problem, "m3c", samples=count) for count in (100, 900))

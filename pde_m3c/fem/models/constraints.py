@@ -55,7 +55,11 @@ class Constraints:
 
     def _null_vector(self, item: Any) -> Array:
         space = self._state.dolfinx
-        if isinstance(item, dolfinx.fem.FunctionSpace) and space.contains(item):
+        if (
+            isinstance(item, dolfinx.fem.FunctionSpace)
+            and space.contains(item)
+            and not item.value_shape
+        ):
             constant = dolfinx.fem.Function(space)
             constant.x.array[item.dofmap.list.ravel()] = 1
             return constant.x.array[: self._state.rows].copy()

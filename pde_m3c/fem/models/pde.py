@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+import dolfinx
 import numpy as np
 
 from pde_m3c.errors import InputError
@@ -149,6 +150,8 @@ def field_values(space: Any, field: Any, name: str) -> Array:
     """This rank's rows of a `field` on a `space`."""
     if space.times is not None and callable(field):
         on_mesh = isinstance(space.places, MeshSpace)
+        if isinstance(field, dolfinx.fem.Function):
+            return np.tile(field_values(space.places, field, name), len(space.times))
         frames = [(lambda x, t=t: field(x, t)) if on_mesh else field(t) for t in space.times]
         return np.concatenate([field_values(space.places, frame, name) for frame in frames])
     on_mesh = isinstance(getattr(space, "places", space), MeshSpace)
@@ -204,7 +207,8 @@ class SteadyModel(PDEModel):
         operator, load, source = settled_with_source(source, operator=(operator, 2), load=(load, 1))
         step = LinearStep(operator, [source], load, (bcs, null_space), solver, "m3c_steady_")
         super().__init__(step, sensors)
-        self.space = unknown_space(step.inputs[-1])
+        self.space = step.inputs[-1]
+        self.space.require_usable()
         self.shape = (self._observer.count, self.space.size)
 
     def _observe(self, x: Array, loaded: bool) -> Array:
@@ -222,10 +226,3 @@ class SteadyModel(PDEModel):
             self._step.add_gradients(totals, multiplier, [x], state, loaded)
             self._observer.add_gradients(totals, y, state)
         return pulled
-
-
-def unknown_space(space: Space) -> Space:
-    """The `space`, if it can hold unknowns."""
-    if isinstance(space, MeshSpace):
-        space.require_nodal()
-    return space

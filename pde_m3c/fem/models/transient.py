@@ -11,7 +11,7 @@ from pde_m3c.errors import InputError
 from pde_m3c.fem.assembly.forms import constant
 from pde_m3c.fem.models.marching import GAMMA, MIDPOINT, SDIRK, Carried, March, Stage
 from pde_m3c.fem.models.observing import Timetable, last_time
-from pde_m3c.fem.models.pde import PDEModel, field_values, settled_with_source, unknown_space
+from pde_m3c.fem.models.pde import PDEModel, field_values, settled_with_source
 from pde_m3c.fem.models.steps import LinearStep
 from pde_m3c.fem.models.timeline import Timeline, time_setter
 from pde_m3c.linalg.arrays import Array, positive_number, whole_number
@@ -50,7 +50,8 @@ class _InTime(PDEModel):
             Timetable(self._observer, times, steps),
         )
         self._memory, self._history = positive_number(memory, "memory"), None
-        self.space = unknown_space(state if factor is None else step.inputs[-1])
+        self.space = state if factor is None else step.inputs[-1]
+        self.space.require_usable()
         if factor is not None:
             given = np.linspace(0, end, steps + 1) if source_times is None else source_times
             self._history = History(self.space, given, "source_times")

@@ -17,7 +17,7 @@ class Carrier:
     """Each component of `space` is a field on the `nodes`, or its values at the space's own."""
 
     def __init__(self, space: MeshSpace) -> None:
-        space.require_nodal()
+        space.require_usable()
         self._space, self._own = space, space.rows // space.components
         self.nodes, self._matrix = space, None
         if space.components > 1 or not space.is_continuous:

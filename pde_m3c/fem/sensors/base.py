@@ -71,6 +71,7 @@ class Sensors(ForwardModel):
         parameter = self.parameters[name]
         ends = [neighbours(parameter, values[name], k, _STEP) for k in range(parameter.size)]
         slopes = [(columns(high) - columns(low)) / np.sum(high - low) for low, high in ends]
+        self.dependence.set(values)
         return [Rows(slope, self.space.comm) for slope in slopes]
 
     def _at(self, values: Values) -> Rows:

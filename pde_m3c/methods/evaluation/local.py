@@ -200,7 +200,7 @@ class Sampled(_Local):
         squares = np.abs(means[:, 1] - np.sum(means[:, 2:] ** 2, axis=1))
         widths = np.where(means[:, 0] > 0, np.sqrt(squares), np.inf)
         extent = np.ptp(means[:, 2:], axis=0).max()
-        return means[:, 2:], np.quantile(widths, 0.9, method="lower") / max(extent, 1e-300)
+        return means[:, 2:], np.quantile(widths, 0.9, method="lower") / extent if extent else np.inf
 
     def applies(self, psi: Psi) -> bool:
         if (readings := readings_of(psi.problem)) is not None and readings.is_exact:
