@@ -3,6 +3,7 @@
 Arguments: "counts", "growth", "scan".
 """
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -59,7 +60,7 @@ def counts():
     for label, (name, arguments, most) in ROWS.items():
         if name == "ir_tools" and not problems.SHARED.exists():
             continue
-        with ThreadPoolExecutor(2) as pool:
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
             jobs = [pool.submit(measure, solve, name=name, seed=k, **arguments) for k in SEEDS]
         runs = [job.result() for job in jobs]
         worst = [max(run[key] for run in runs) for key in ("with_q", "with_a", "seconds", "excess")]
@@ -78,17 +79,15 @@ def spread_points(count):
     """As many nodes as points, and a length of six cells: each datum tells as much at any size."""
     size = round(count**0.5)
     result = m3c.estimate(problems.points(count, size=size, length=6.4 / size), "m3c")
-    _ = result.posterior.std
-    return summary(result) | {"std": result.posterior.std_cost}
+    return summary(result)
 
 
 def growth():
-    heading("points", "status", "products with Q", "seconds", "the std", "its seconds", "GB")
+    heading("points", "status", "products with Q", "seconds", "GB")
     runs = []
     for count in (10_000, 100_000, 1_000_000):
         runs.append(run := measure(spread_points, count=count))
-        std = run["std"]["method"], run["std"]["seconds"]
-        row(count, run["status"], run["with_q"], run["seconds"], *std, *run["gigabytes"])
+        row(count, run["status"], run["with_q"], run["seconds"], *run["gigabytes"])
     return [
         ("growth of the time over 100 × the points", runs[2]["seconds"] / runs[0]["seconds"], 200),
         ("growth of the memory", runs[2]["gigabytes"][0] / runs[0]["gigabytes"][0], 100),

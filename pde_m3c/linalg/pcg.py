@@ -81,25 +81,28 @@ def pcg_steps(
         solution, residual = best * guess, rhs - best * image
         direction = precondition(residual)
         size = column_dots(residual, direction)
+    # Only the columns that go on are kept in the blocks.
+    active, going = np.arange(rhs.shape[1]), solution
     for steps in range(max_steps + 1):
         if not np.isfinite(size).all():
             raise SolveError("PCG met a NaN or infinite value")
-        active = np.flatnonzero(size > goal)
-        if not len(active):
-            return solution
+        if not (stays := size > goal).all() or not len(active):
+            solution[:, active] = going
+            if not stays.any():
+                return solution
+            active, size, goal = active[stays], size[stays], goal[stays]
+            going, residual, direction = (x[:, stays] for x in (going, residual, direction))
         if steps == max_steps:
             break
-        image = project((yield direction[:, active]))
-        energy = column_dots(direction[:, active], image)
+        image = project((yield direction))
+        energy = column_dots(direction, image)
         if np.any(energy <= 0):
             raise SolveError(NOT_POSITIVE)
-        length = size[active] / energy
-        solution[:, active] += length * direction[:, active]
-        residual[:, active] -= length * image
-        smoothed = precondition(residual[:, active])
-        new_size = column_dots(residual[:, active], smoothed)
-        direction[:, active] = smoothed + new_size / size[active] * direction[:, active]
-        size[active] = new_size
+        going += size / energy * direction
+        residual = residual - size / energy * image
+        smoothed = precondition(residual)
+        size, before = column_dots(residual, smoothed), size
+        direction = smoothed + size / before * direction
     raise OutOfSteps(
         f"PCG did not converge in {max_steps} steps; raise max_solver_steps or the rank of the "
         "preconditioner, and check the adjoint"

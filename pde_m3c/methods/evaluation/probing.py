@@ -31,6 +31,9 @@ SPARE_PROBES = 8
 _PROBES_PER_SOLVE, _FEWEST_PROBES = 2, 6
 # The solve for the data is more exact than those of the probes, and may take more steps.
 _LONGER_FOR_DATA = 5
+# The largest relative residual of a solve. So far from the optimum, a preconditioner that was
+# chosen would soon be the wrong one, and a slow one is put up with for longer.
+LOOSEST, _PATIENCE_AFAR = 0.05, 4
 _TWO_DECIMALS, _HESSIAN_RESIDUAL = 0.02, 0.04
 
 
@@ -63,6 +66,8 @@ class Probing(Evaluator):
         while limit := self.choice.most_steps(request.recipe, self._tolerance(request)):
             # With more probes there is more to lose, and less of the search is left.
             limit += limit // 2 * (request.probes > _FEWEST_PROBES)
+            if self._tolerance(request) > 0.99 * LOOSEST:
+                limit *= _PATIENCE_AFAR
             with suppress(OutOfSteps):
                 return self.evaluate(request, whitener(request), limit=limit)
             recipe = self.choice.better(request.recipe, self.marginal.psi(request.point))

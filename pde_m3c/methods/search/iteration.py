@@ -40,7 +40,8 @@ class Search:
 
     def first_state(self, point: Array) -> State:
         """The state at a start."""
-        return State(point, self._schedule.first().probes, point, point)
+        effort = self._schedule.first()
+        return State(point, effort.probes, point, point, slack=effort.slack * bool(len(point)))
 
     def step(self, state: State) -> dict[str, Any]:
         """One outer iteration. It updates `state` and returns its line of the history."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pde_m3c.methods.evaluation.preconditioners import FEW_DATA
+from pde_m3c.methods.evaluation.probing import LOOSEST
 from pde_m3c.methods.quadratic import Newton
 from pde_m3c.methods.search.state import State
 from pde_m3c.methods.settings import Settings
@@ -15,8 +16,8 @@ _NEAR_PROBES, _FAR_PROBES = 8, 4
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.3, 1.5, 8
 # In stds, the distance from the optimum that is far.
 _FAR = 8.0
-# The slack of the next solves as a share of that distance, and at most as one of the data's norm.
-_SLACK, _MOST_SLACK = 0.02, 0.05
+# The slack of the next solves, as a share of that distance.
+_SLACK = 0.02
 
 
 class Effort(NamedTuple):
@@ -49,8 +50,13 @@ class GrowingProbes(FixedProbes):
     """Few at first, and in the end enough to make the Monte Carlo error small."""
 
     def first(self) -> Effort:
-        probes = _FAR_PROBES if self._size > FEW_DATA else _NEAR_PROBES
-        return Effort(max(min(self._settings.probes, probes), self._settings.scheduled_probes(0)))
+        settings, many = self._settings, self._size > FEW_DATA
+        probes = min(settings.probes, _FAR_PROBES if many else _NEAR_PROBES)
+        return Effort(max(probes, settings.scheduled_probes(0)), many * self._most_slack)
+
+    @property
+    def _most_slack(self) -> float:
+        return LOOSEST * self._size**0.5
 
     def is_rough(self, state: State) -> bool:
         return state.slack > 0 or state.probes < min(self._settings.probes, _NEAR_PROBES)
@@ -59,7 +65,7 @@ class GrowingProbes(FixedProbes):
         settings = self._settings
         probes = max(state.probes, settings.scheduled_probes(len(state.history) + 1))
         if distance > _FAR and self._size > FEW_DATA and not (settled or state.rejections):
-            return Effort(probes, min(_SLACK * distance, _MOST_SLACK * self._size**0.5))
+            return Effort(probes, min(_SLACK * distance, self._most_slack))
         if not settled:
             return Effort(max(probes, min(settings.probes, _NEAR_PROBES)))
         shortfall = (newton.error / settings.monte_carlo_error) ** 2
