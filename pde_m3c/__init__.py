@@ -12,15 +12,16 @@ from pde_m3c.grid.warps import SuperResolution
 from pde_m3c.mesh_files import read_mesh
 from pde_m3c.methods.bounds import Regularity, lanczos_steps, slq_probes
 from pde_m3c.methods.checks import check
-from pde_m3c.methods.evaluation.exact import objective
-from pde_m3c.methods.inspection import majorant, psi_matrix
+from pde_m3c.methods.inspection import majorant, objective, psi_matrix
 from pde_m3c.methods.posterior.comparison import compare
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.forward import ForwardModel
 from pde_m3c.model.hyperpriors import Exponential, Gamma, Gaussian, LogNormal
 from pde_m3c.model.noise import Noise
+from pde_m3c.model.nonlinear import NonlinearModel
 from pde_m3c.model.parameter import Parameter
 from pde_m3c.model.point_matern import PointMatern
+from pde_m3c.model.positive import Positive
 from pde_m3c.model.prior import Prior, White
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.space_time import SpaceTime
@@ -40,8 +41,10 @@ __all__ = [
     "InputError",
     "LogNormal",
     "Noise",
+    "NonlinearModel",
     "Parameter",
     "PointMatern",
+    "Positive",
     "Prior",
     "Problem",
     "Regularity",

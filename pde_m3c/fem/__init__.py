@@ -7,6 +7,7 @@ load_dolfinx()
 from pde_m3c.fem.assembly.forms import constant
 from pde_m3c.fem.models.flow import NavierStokes
 from pde_m3c.fem.models.pde import SteadyModel
+from pde_m3c.fem.models.residual import ResidualModel
 from pde_m3c.fem.models.transient import TransientModel, WaveModel
 from pde_m3c.fem.models.transport import advection_diffusion
 from pde_m3c.fem.priors.matern import Matern
@@ -19,6 +20,7 @@ __all__ = [
     "NavierStokes",
     "Points",
     "Rays",
+    "ResidualModel",
     "SteadyModel",
     "TransientModel",
     "WaveModel",

@@ -37,9 +37,9 @@ def ranks_in_all() -> int:
 
 
 @contextmanager
-def in_step() -> Iterator[None]:
+def in_step(holds: bool = True) -> Iterator[None]:
     """Says that all ranks make the same calls inside it, so that they may share their work."""
-    token = _in_step.set(True)
+    token = _in_step.set(holds)
     try:
         yield
     finally:

@@ -1,15 +1,18 @@
 """Tests of a problem's operators: linearity, adjoint, symmetry and derivatives."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from pde_m3c.errors import InputError
+from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.faults import together
-from pde_m3c.linalg.probes import Stream, gaussian
+from pde_m3c.linalg.probes import Stream, gaussian, generators
+from pde_m3c.methods.posterior.linearity import jacobian_error
 from pde_m3c.model.box import Box, make_box
+from pde_m3c.model.first_tangent import first_operators
 from pde_m3c.model.operator_tests import (
     ADJOINT_MARGIN,
     SAMPLE_TOLERANCE,
@@ -18,13 +21,15 @@ from pde_m3c.model.operator_tests import (
     product_errors,
     sample_error,
 )
-from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
 
 _PRODUCT_TOLERANCE = 1e-6
 _SINGLE_PRECISION = 1e-5
 _DERIVATIVE_TOLERANCE = 1e-4
+# Solvers often approximate their Jacobians, which only changes the error bars by as much.
+_JACOBIAN_TOLERANCE = 0.01
+_SHARES_OF_A_DRAW = (0.5, 0.1, 0.02)
 
 
 @dataclass(frozen=True)
@@ -52,13 +57,16 @@ def check(problem: Problem, seed: int = 0) -> list[Finding]:
     Returns the findings if all pass, and otherwise raises an `InputError` that names the parts
     that are wrong.
     """
-    operators = Operators(problem)
     with together():
+        operators = first_operators(problem)
         box = make_box(operators)
         psi = Psi(operators, box.theta(box.start))
         psi.prepare()
         findings = list(_products(psi, seed))
         # A wrong adjoint would make every derivative look wrong too.
+        if all(finding.passed for finding in findings) and not problem.forward._is_linear:
+            findings.append(_jacobian(psi, seed))
+            psi = Psi(operators, psi.theta)
         if all(finding.passed for finding in findings):
             findings += _derivatives(psi, box, seed)
         if wrong := [finding.part for finding in findings if not finding.passed]:
@@ -86,6 +94,22 @@ def _products(psi: Psi, seed: int) -> Iterator[Finding]:
     if has_own_prior(psi.problem) and not negative:
         error = sample_error(operators, psi.prior_values, seed)
         yield Finding("samples of the prior", error, SAMPLE_TOLERANCE)
+
+
+def _jacobian(psi: Psi, seed: int) -> Finding:
+    """Away from the prior's mean, where a missing factor such as exp(x) would be one."""
+    operators = psi.operators
+    draws = generators(seed, Stream.CHECK, range(1, 2))
+    away = operators.fields(
+        lambda _: operators.prior_sample(draws, psi.prior_values), 1, psi.prepare
+    )
+    for share in _SHARES_OF_A_DRAW:
+        with suppress(SolveError):
+            operators.move((psi.mean + share * away)[:, 0], psi.forward_values)
+            break
+    x = operators.touching(psi.forward_values)
+    error = jacobian_error(Psi(operators, psi.theta), x, _JACOBIAN_TOLERANCE, seed)
+    return Finding("Jacobian of the forward model", error, _JACOBIAN_TOLERANCE)
 
 
 def _derivatives(psi: Psi, box: Box, seed: int) -> Iterator[Finding]:

@@ -1,6 +1,7 @@
 """The contract of a forward model A(θ), and the wrapper that makes a matrix one."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,12 @@ class ForwardModel(ABC):
     _is_matrix = False
     # The data are this many readings of the same sensors. Above one, `_sensor_rows` is defined.
     _readings_per_sensor = 1
+    # False for what stands in for a nonlinear model. It has products only `_about` some x.
+    _is_linear = True
+    # Whether x is the logarithm of what the model sees.
+    _is_logarithmic = False
+    # If only the scale of A's columns changes with that x, its logarithm.
+    _log_scale: Array | None = None
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -84,6 +91,17 @@ class ForwardModel(ABC):
     def _entries(self, /, **values: Any) -> Any:
         """A as a sparse matrix, with this rank's columns, if the model can give it."""
         return None
+
+    def _about(self, x: Array, counts: Counter[str]) -> "ForwardModel":
+        """The linear model that touches this one at `x`. It adds its own solves to `counts`."""
+        return self
+
+    def _response(self, x: Array, counts: Counter[str], /, **values: Any) -> Array:
+        """The data for the `x` that it is `_about`, as a column."""
+        counts["forward"] += 1
+        data = np.reshape(self.apply(x[:, None].copy(), **values), (-1, 1))
+        offset = self.offset(**values)
+        return data if offset is None else data + np.reshape(offset, (-1, 1))
 
 
 class _Matrix(ForwardModel):
@@ -165,12 +183,16 @@ def as_forward_model(forward: Any) -> ForwardModel:
     """Whatever the user gave as A, behind the one contract."""
     if isinstance(forward, ForwardModel):
         return forward
+    if hasattr(forward, "_stand_in"):
+        return forward._stand_in()
     if hasattr(forward, "matmat") and hasattr(forward, "rmatmat"):
         if np.dtype(forward.dtype).kind == "c":
             raise InputError("the forward operator is complex; only real values are supported")
         return _Operator(forward)
     if hasattr(forward, "apply") and hasattr(forward, "adjoint"):
         return _Duck(forward)
+    if hasattr(forward, "simulate") and hasattr(forward, "jacobian"):
+        raise InputError(f"{type(forward).__name__} must be a subclass of NonlinearModel")
     if sparse.issparse(forward):
         matrix = sparse.csc_array(forward, copy=True)
         matrix.data = real_array(matrix.data, "the forward matrix")

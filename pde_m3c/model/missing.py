@@ -1,5 +1,6 @@
 """Data with gaps, and the forward model of those that are there."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,8 @@ class KeptRows(ForwardModel):
     def __init__(self, model: ForwardModel, kept: np.ndarray) -> None:
         self._model, self._kept = model, kept
         self.space, self._revised = model.space, model._revised
-        self._is_matrix, self._readings_per_sensor = model._is_matrix, model._readings_per_sensor
+        self._readings_per_sensor, self._log_scale = model._readings_per_sensor, model._log_scale
+        self._is_linear, self._is_logarithmic = model._is_linear, model._is_logarithmic
         self.shape = model.shape and (int(kept.sum()), model.shape[1])
         if isinstance(model._sites, Sites):
             self._sites = Sites(*(values[kept] for values in vars(model._sites).values()))
@@ -43,6 +45,17 @@ class KeptRows(ForwardModel):
     @property
     def parameters(self) -> dict[str, Parameter]:
         return self._model.parameters
+
+    @property
+    def _is_matrix(self) -> bool:  # type: ignore[override]
+        return self._model._is_matrix
+
+    def _about(self, x: Array, counts: Counter[str]) -> ForwardModel:
+        return KeptRows(self._model._about(x, counts), self._kept)
+
+    def _response(self, x: Array, counts: Counter[str], /, **values: Any) -> Array:
+        data = self._model._response(x, counts, **values)
+        return shaped(data, (len(self._kept), 1), "the model's simulate")[self._kept]
 
     def _whole(self, y: Array) -> Array:
         whole = np.zeros((len(self._kept), y.shape[1]))

@@ -125,8 +125,8 @@ class Noise:
         """The variances that `variance` multiplies."""
         return self._std**2 * (self._correlation.diagonal if self._correlation else 1)
 
-    def at(self, values: Values) -> NoiseCovariance:
-        """R for these values of the settings."""
+    def at(self, values: Values, louder: float = 1.0) -> NoiseCovariance:
+        """R for these values of the settings, times `louder`."""
         count = max(len(self.labels), 1)
         levels, members = np.broadcast_to(values["variance"], count)[self._group], None
         if "variance" in self.parameters:
@@ -136,7 +136,7 @@ class Noise:
             )
             entries = 1 / levels[rows], (self._group[rows], rows)
             members = sparse.csr_array(entries, shape=(count, len(levels)))
-        return NoiseCovariance(levels * self._std**2, members, self._correlation, values)
+        return NoiseCovariance(louder * levels * self._std**2, members, self._correlation, values)
 
     def by_group(self, statistic: Callable[[Array], Any], values: Array) -> Array:
         """A `statistic` of each group's `values`, without the rows that are switched off."""

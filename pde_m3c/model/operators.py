@@ -1,6 +1,9 @@
 """The one place where products with A, Aᵀ and Q are made, checked and counted."""
 
+from collections import Counter
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +14,14 @@ from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.launch import join
 from pde_m3c.linalg.memory import block_width, keep_freed_blocks
 from pde_m3c.linalg.team import Team, sum_over
+from pde_m3c.model.following import Following
 from pde_m3c.model.forward import ForwardModel, shaped
 from pde_m3c.model.parameter import Parameter, Values, neighbours, same_values
 from pde_m3c.model.prior import Prior
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.table import Table
 
-_KINDS = ("forward", "adjoint", "prior")
+_KINDS, _NONLINEAR_KINDS = ("forward", "adjoint", "prior"), ("simulate", "jacobian")
 _ROUNDING, _IMPRECISE = 1e-15, 1e-8
 
 
@@ -28,6 +32,8 @@ class Operators:
     gets copies and its results are copied, so it may overwrite the one and reuse the other.
 
     Attributes:
+        problem: For a nonlinear model, the run's own copy, with the tangent that is in `use`.
+        tally: This group's counts.
         model_precision: The relative error of the model's products, as far as it has been measured.
         table: A itself, where a `Keeper` has found that it pays. Its products are not counted.
         signal: A C Aᵀ as an array, after the entries of θ that it holds for.
@@ -39,16 +45,17 @@ class Operators:
         join()
         keep_freed_blocks()
         problem.agree()
-        self.problem = problem
+        self.problem = problem if problem.forward._is_linear else copy(problem)
         self.team = Team(problem.space.comm)
         self.width = block_width(max(problem.space.size, len(problem.data)))
         self.has_offset = True  # Until the model has been asked.
         self.model_precision = _ROUNDING
-        self._counts = dict.fromkeys(_KINDS, 0)
+        self.tally = Counter[str]()
         self.table: Table | None = None
         self.signal: tuple[Array, Array] | None = None
         self.model_seconds: float | None = None
         self.declined = 0
+        self._touching: tuple[Array, Values, ForwardModel] | None = None
 
     @property
     def precision(self) -> float:
@@ -96,13 +103,53 @@ class Operators:
 
     def counts(self) -> dict[str, int]:
         """The products so far, summed over the groups. Collective."""
-        totals = self.team.sum_over_groups(np.array([self._counts[k] for k in _KINDS], float))
-        return dict(zip(_KINDS, map(int, totals), strict=True))
+        kinds = _KINDS + _NONLINEAR_KINDS * (not self.problem.forward._is_linear)
+        totals = self.team.sum_over_groups(np.array([self.tally[k] for k in kinds], float))
+        return dict(zip(kinds, map(int, totals), strict=True))
 
     def resume_counts(self, counts: dict[str, int]) -> None:
         """Add the products of the run that is being resumed."""
         if self.team.group == 0:
-            self._counts = {kind: self._counts[kind] + counts[kind] for kind in _KINDS}
+            self.tally.update(counts)
+
+    def simulate(self, x: Array, values: Values) -> tuple[ForwardModel, Array]:
+        """A nonlinear model's tangent at `x`, and its data as a column. Collective.
+
+        Every group solves for them, since each will need the Jacobian.
+        """
+        made: list[Any] = []
+
+        def prepare() -> None:
+            made.append(self.problem.forward._about(x, self.tally))
+            made.append(made[0]._response(x, self.tally, **values))
+
+        data = self.team.share(lambda _: made[1], 1, 1, prepare)[0]
+        return made[0], _finite(shaped(data, (len(self.problem.data), 1), "the model's simulate"))
+
+    def move(self, x: Array, values: Values) -> None:
+        """Linearize at `x`, unless that has been done. Collective."""
+        known = self._touching is not None and np.array_equal(self._touching[0], x)
+        if self._touching and self.team.all(known and same_values(self._touching[1], values)):
+            self.problem.forward = self._touching[2]  # Without any wrapper that it has been given.
+        else:
+            self.use(self.simulate(x, values)[0], x, values)
+
+    def touching(self, values: Values) -> Array:
+        """The x that the forward model is linearized about, at these `values`."""
+        assert self._touching is not None
+        model = self.problem.forward
+        return model.place(values) if isinstance(model, Following) else self._touching[0]
+
+    def use(self, tangent: ForwardModel, x: Array, values: Values) -> None:
+        """The same, with the `tangent` that `simulate` has given."""
+        self.team.share(lambda _: None, 0, 1, partial(tangent.prepare, **values))
+        old, new = self.problem.forward._log_scale, tangent._log_scale
+        table = self.table_at(values)
+        if table is None or old is None or new is None:
+            self.table, self.declined = None, 0
+        else:
+            self.table = replace(table, pulled=np.exp(new - old)[:, None] * table.pulled)
+        self.problem.forward, self.signal, self._touching = tangent, None, (x, values, tangent)
 
     def forward(self, x: Array, values: Values) -> Array:
         """A x."""
@@ -112,7 +159,7 @@ class Operators:
 
     def model_forward(self, x: Array, values: Values) -> Array:
         """The same by the model itself, never by a table."""
-        self._counts["forward"] += x.shape[1]
+        self.tally["forward"] += x.shape[1]
         if is_own(self.problem.forward):
             return _finite(self.problem.forward.apply(x, **values))
         shape = (len(self.problem.data), x.shape[1])
@@ -128,7 +175,7 @@ class Operators:
         """Aᵀ y."""
         if (table := self.table_at(values)) is not None:
             return table.transpose_times(y)
-        self._counts["adjoint"] += y.shape[1]
+        self.tally["adjoint"] += y.shape[1]
         if is_own(self.problem.forward):
             return self.problem.forward.adjoint(y, **values)
         shape = (len(self.problem.space.numbers), y.shape[1])
@@ -140,7 +187,7 @@ class Operators:
 
     def sensor_rows(self, sensors: slice, values: Values) -> Array:
         """Aᵀ's columns for all readings of one sensor, then of the next, from one pass for each."""
-        self._counts["adjoint"] += sensors.stop - sensors.start
+        self.tally["adjoint"] += sensors.stop - sensors.start
         return self.problem.forward._sensor_rows(sensors, **values)
 
     def entries(self, values: Values) -> Any:
@@ -155,12 +202,12 @@ class Operators:
         self.has_offset = offset is not None
         if offset is None:
             return np.zeros(shape)
-        self._counts["forward"] += 1
+        self.tally["forward"] += 1
         return _finite(shaped(offset, shape, "the forward model's offset"))
 
     def covariance(self, x: Array, values: Values, term: Prior | None = None) -> Array:
         """Q x, or the same for one of the prior's terms with its own `values`."""
-        self._counts["prior"] += x.shape[1]
+        self.tally["prior"] += x.shape[1]
         prior = term or self.problem.prior
         if is_own(prior):
             return values["std"] ** 2 * prior.correlate(x, values)
@@ -177,7 +224,7 @@ class Operators:
         spread = self.covariance(x, values) if product or "std" in wanted else None
         for name, parameter in wanted.items():
             if name in known:
-                self._counts["prior"] += x.shape[1] * parameter.size
+                self.tally["prior"] += x.shape[1] * parameter.size
                 shape, what = (parameter.size, *x.shape), f"the prior's derivative for {name}"
                 slopes[name] = std**2 * shaped(known[name], shape, what)
             elif name == "std" and spread is not None:
@@ -194,7 +241,7 @@ class Operators:
 
     def root(self, x: Array, values: Values) -> Array:
         """Hᵀ x for C = H Hᵀ. It is half a product, and counts as a whole one."""
-        self._counts["prior"] += x.shape[1]
+        self.tally["prior"] += x.shape[1]
         return self.problem.prior._root(x, values)
 
     def energy_slopes(self, x: Array, values: Values) -> dict[str, Array] | None:
@@ -202,7 +249,7 @@ class Operators:
         prior = self.problem.prior
         if not is_own(prior) or (found := prior._energies(x, values)) is None:
             return None
-        self._counts["prior"] += x.shape[1]
+        self.tally["prior"] += x.shape[1]
         found["std"] = 2 / values["std"] * found[""]
         return {
             name: values["std"] ** 2 * found[name] for name in self.problem.covariance_parameters
@@ -210,7 +257,7 @@ class Operators:
 
     def prior_sample(self, generators: list[np.random.Generator], values: Values) -> Array:
         """Columns drawn from N(0, Q)."""
-        self._counts["prior"] += len(generators)
+        self.tally["prior"] += len(generators)
         draws, rows = self.problem.prior.sample(generators, values), len(self.problem.space.numbers)
         return values["std"] * shaped(draws, (rows, len(generators)), "the prior's sample")
 
@@ -222,16 +269,16 @@ class Operators:
         """yᵢᵀ (∂A/∂θ) xᵢ of shape (size, k), for every parameter of A."""
         known = self.problem.forward.gradient(y.copy("K"), x.copy("K"), **values)
         if known:
-            self._counts["forward"] += y.shape[1]
-            self._counts["adjoint"] += y.shape[1]
+            self.tally["forward"] += y.shape[1]
+            self.tally["adjoint"] += y.shape[1]
         return self._completed(known, y, lambda moved: self.forward(x, moved), values)
 
     def offset_gradient(self, y: Array, values: Values) -> dict[str, Array]:
         """yᵢᵀ ∂offset/∂θ of shape (size, k), for every parameter of A."""
         known = self.problem.forward.offset_gradient(y.copy(), **values)
         if known:
-            self._counts["forward"] += 1
-            self._counts["adjoint"] += y.shape[1]
+            self.tally["forward"] += 1
+            self.tally["adjoint"] += y.shape[1]
         return self._completed(known, y, self.offset, values)
 
     def _completed(
@@ -253,9 +300,10 @@ class Operators:
         self, parameter: Parameter, name: str, values: Values, function: Callable[[Values], Array]
     ) -> Array:
         """Central differences of `function` in each entry of a parameter, along a first axis."""
-        slopes = []
+        # A nonlinear model iterates, and its last digits are noise.
+        slopes, step = [], 1e-5 if self.problem.forward._is_linear else 1e-4
         for entry in range(parameter.size):
-            ends = neighbours(parameter, values[name], entry, self.difference_step(1e-5, order=2))
+            ends = neighbours(parameter, values[name], entry, self.difference_step(step, order=2))
             below, above = (function({**values, name: end}) for end in ends)
             slopes.append((above - below) / np.sum(ends[1] - ends[0]))
         return np.array(slopes)

@@ -26,7 +26,8 @@ class Problem:
 
     Args:
         data: b, of shape (m,), (m, 1) or (1, m).
-        forward: A: an array, a sparse matrix, a SciPy or PyLops operator, or a `ForwardModel`.
+        forward: A: an array, a sparse matrix, a SciPy or PyLops operator, or a `ForwardModel`. Or
+            in the place of A x, a `NonlinearModel`.
         prior: The distribution of x.
         noise: The distribution of e.
         truth: The true x, if known, so that the result reports its relative error.

@@ -21,14 +21,16 @@ class Psi:
 
     Blocks of data are whole on every rank. All methods are collective, and share the columns
     among the groups. Derivatives are in θ itself, with one row for each of its p entries.
+    The noise can be made `louder` by a factor on R.
     """
 
-    def __init__(self, operators: Operators, theta: Array) -> None:
+    def __init__(self, operators: Operators, theta: Array, louder: float = 1.0) -> None:
         self.operators, self.problem, self.theta = operators, operators.problem, theta
         self.size = len(self.problem.data)
         self.forward_values = self.problem.values("forward", theta)
         self.prior_values = self.problem.values("prior", theta)
-        self.noise = self.problem.noise.at(self.problem.values("noise", theta))
+        self.louder = louder
+        self.noise = self.problem.noise.at(self.problem.values("noise", theta), louder)
 
     def prepare(self) -> None:
         """Bring the forward model and the prior to this θ."""

@@ -1,6 +1,8 @@
 """Several experiments or instruments that see one unknown, as one forward model."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -39,7 +41,8 @@ class Stack(ForwardModel):
             zip(shapes, map(slice, np.cumsum([0, *counts]), np.cumsum(counts)), strict=True)
         )
         self._place()
-        self._is_matrix = all(model._is_matrix for model in self._models.values())
+        self._is_linear = all(model._is_linear for model in self._models.values())
+        self._is_logarithmic = all(model._is_logarithmic for model in self._models.values())
         found: dict[str, set[int]] = {}
         for model in self._models.values():
             for name, parameter in model.parameters.items():
@@ -70,6 +73,20 @@ class Stack(ForwardModel):
             for part, names in self._names.items()
             for name, whole in names.items()
         }
+
+    @property
+    def _is_matrix(self) -> bool:  # type: ignore[override]
+        return all(model._is_matrix for model in self._models.values())
+
+    def _about(self, x: Array, counts: Counter[str]) -> ForwardModel:
+        tangent = copy(self)
+        tangent._models = {name: model._about(x, counts) for name, model in self._models.items()}
+        if all(model._log_scale is not None for model in tangent._models.values()):
+            tangent._log_scale = x
+        return tangent
+
+    def _response(self, x: Array, counts: Counter[str], /, **values: Any) -> Array:
+        return self._joined(1, values, lambda model, own: model._response(x, counts, **own))
 
     def _each(self, values: dict[str, Any]) -> Iterator[tuple[str, ForwardModel, dict[str, Any]]]:
         for part, model in self._models.items():

@@ -14,6 +14,8 @@ from pde_m3c.model.trend import COLLINEAR, detrended
 
 # The share of the data's spread that is first put down to noise.
 _NOISE_SHARE = 0.05
+# A logarithm has a scale of its own, beyond which a tangent says nothing.
+_LOGARITHMIC_STD = 1.5
 
 
 def forward_starts(problem: Problem) -> Values:
@@ -38,6 +40,7 @@ class Starts:
         forward_starts(problem)
         self.scales = {name: item.scale() for name, item in self.parameters.items()}
         self._noise = problem.noise
+        self._widest = _LOGARITHMIC_STD if problem.forward._is_logarithmic else np.inf
         self._stated = problem.noise.stated
         for name, role in problem.roles.items():
             if role.automatic is not None:
@@ -91,6 +94,10 @@ class Starts:
             raise InputError(f"{name} cannot be estimated: a constant leaves the data unchanged")
         best = weights @ (response * misfit) / energy
         scale = np.sqrt(weights @ misfit**2 / energy) or 1.0
+        if not psi.problem.forward._is_linear:  # Its tangent is at the best constant already.
+            moved = self._operators.touching(psi.forward_values)[:, None] - psi.mean
+            best = self._operators.dots(moved, np.ones_like(moved))[0] / psi.problem.space.size
+            scale = min(scale, self._widest)
         self.scales[name] = np.array([scale])
         self._settle(name, best, best - 100 * scale, best + 100 * scale)
 
@@ -120,5 +127,5 @@ class Starts:
             gain = column_dots(probes, Psi(self._operators, theta).signal(probes)).mean()
             if not gain > 0:
                 raise InputError("the forward model gives no signal, or its adjoint is wrong")
-            std = np.sqrt(weights @ misfit**2 / gain / len(stds))
+            std = min(float(np.sqrt(weights @ misfit**2 / gain / len(stds))), self._widest)
             self._settle(name, std, 1e-6 * std, 1e6 * std)

@@ -45,11 +45,11 @@ def separate(panel: Panel, layout: Layout, frames: list[int]) -> Iterator[Panel]
             )
 
 
-def draw_history(axes: Any, layout: Layout, panels: list[Panel], mean: Array, std: Array) -> None:
-    """A curve with two stds for each place; or for a field, those of its largest value."""
-    count = len(layout.frames(mean))
-    means, stds = (np.reshape(x, (count, -1)) for x in (mean, std))
-    places, title = range(means.shape[1]), "Posterior mean ± 2 std"
+def draw_history(axes: Any, layout: Layout, truths: list[Panel], posterior: Any) -> None:
+    """A curve with its interval for each place; or for a field, those of its largest value."""
+    count = len(layout.frames(posterior.median))
+    means, bands = posterior.median.reshape(count, -1), posterior.interval().reshape(2, count, -1)
+    places, title = range(means.shape[1]), "Posterior with its 95% interval"
     if not is_curves(layout):
         peak = int(np.argmax(np.nan_to_num(np.abs(means)).max(axis=0)))
         where = ", ".join(f"{x:.3g}" for x in layout.coordinates[peak])
@@ -58,9 +58,9 @@ def draw_history(axes: Any, layout: Layout, panels: list[Panel], mean: Array, st
         (line,) = axes.plot(
             layout.times, means[:, place], label=f"place {place + 1}" * (len(places) > 1)
         )
-        band = means[:, place] + np.outer([-2, 2], stds[:, place])
+        band = bands[..., place]
         axes.fill_between(layout.times, *band, color=line.get_color(), alpha=0.25, linewidth=0)
-        for panel in (p for p in panels if p.values is not mean and p.layout is None):
+        for panel in truths:
             values, label = (
                 np.reshape(panel.values, (count, -1))[:, place],
                 panel.title * (place == places[0]),

@@ -27,6 +27,11 @@ class Extras:
     columns: int = 3
 
 
+def estimate_panel(posterior: Any) -> Panel:
+    """The reconstruction, in the units that the forward model sees."""
+    return Panel(f"Posterior {'median' if posterior.logarithmic else 'mean'}", posterior.median)
+
+
 def draw_summary(path: Path, result: Result, data: Array, layout: Layout, extras: Extras) -> None:
     """Draw the picture of a result whose posterior holds whole fields."""
     # matplotlib takes half a second to import, which only a rank that draws should pay.
@@ -34,17 +39,20 @@ def draw_summary(path: Path, result: Result, data: Array, layout: Layout, extras
     from matplotlib.figure import Figure
 
     posterior = result.posterior
-    panels = extras.panels or [Panel("Posterior mean", posterior.mean)]
-    compared, frames = panels, snapshots(layout, posterior.mean)
+    panels = extras.panels or [estimate_panel(posterior)]
+    compared, frames = panels, snapshots(layout, posterior.median)
     panels = panels + [Panel(f"Part: {k}", x, k) for k, x in posterior.parts.items()]
-    panels = [*panels, Panel("Posterior std", posterior.std, "std")] * (not is_curves(layout))
+    spread = Panel(
+        "Posterior std" + " of the logarithm" * posterior.logarithmic, posterior.std, "std"
+    )
+    panels = [*panels, spread] * (not is_curves(layout))
     panels = [one for panel in panels for one in separate(panel, layout, frames)]
     predicted, std = posterior.leave_one_out()
     plots = [lambda axes: _residuals(axes, (data - predicted) / std), *extras.plots]
     if layout.times is not None:
-        plots.insert(
-            0, lambda axes: draw_history(axes, layout, compared, posterior.mean, posterior.std)
-        )
+        others = [p for p in compared if not np.array_equal(p.values, posterior.median)]
+        truths = [panel for panel in others if panel.layout is None]
+        plots.insert(0, lambda axes: draw_history(axes, layout, truths, posterior))
     if result.history:
         plots.append(lambda axes: _search(axes, result))
     count = len(panels) + len(plots)

@@ -11,6 +11,7 @@ from pde_m3c.errors import InputError, InputWarning
 from pde_m3c.grid.lattice import Grid
 from pde_m3c.linalg.team import mesh_comm
 from pde_m3c.mesh_files import read_mesh
+from pde_m3c.model.positive import Positive
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.remainder import Remainder
 from pde_m3c.model.space import Cloud, Space
@@ -43,6 +44,8 @@ def _read(file: Path, ranks_per_mesh: int, linear_solver: str) -> Problem:
     source.allow(*FILE_KEYS, "missing")
     checked_kind(prior)
     noise.allow(*NOISE_KEYS)
+    positive = forward.get("positive", bool, "true or false", False)
+    forward.also("positive")
     if "kind" not in forward:
         forward.allow("kind", "file")
     kind = forward.choice("kind", [*forward_kinds.KINDS, "super-resolution"])
@@ -64,6 +67,7 @@ def _read(file: Path, ranks_per_mesh: int, linear_solver: str) -> Problem:
     space = model.space if kind == "advection-diffusion" else domain.space
     distribution = read_prior(prior, domain, space or Space(model.shape[1]))
     continuous = Remainder.exists(distribution, model) if kind == "points" else False
+    model, continuous = (Positive(model), False) if positive else (model, continuous)
     options = {
         "between_nodes": forward.get("between_nodes", bool, "true or false", continuous),
         "covariates": read_covariates(top.section("covariates"), data)

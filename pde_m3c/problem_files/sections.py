@@ -35,6 +35,7 @@ class Section:
 
     def __init__(self, file: Path, name: str, items: dict[str, Any]) -> None:
         self.file, self._name, self._items = file, name, items
+        self._taken: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, file: Path) -> "Section":
@@ -68,8 +69,13 @@ class Section:
                 raise
             raise InputError(f"{self.file}, {self._dotted(key)}: {error}") from None
 
+    def also(self, key: str) -> None:
+        """Allow a `key` beside whichever others will be."""
+        self._taken += (key,)
+
     def allow(self, *known: str) -> "Section":
         """Refuse every other key."""
+        known += self._taken
         for key in self._items:
             if key not in known:
                 raise self.error(

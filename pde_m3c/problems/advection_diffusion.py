@@ -10,8 +10,7 @@ from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array, positive_number, whole_number
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.linalg.team import MOST_COMPANIONS, in_step, mesh_comm, ranks_in_all
-from pde_m3c.methods.evaluation.exact import objective
-from pde_m3c.methods.inspection import reconstruct
+from pde_m3c.methods.inspection import objective, reconstruct
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.hyperpriors import Gaussian
 from pde_m3c.model.noise import Noise

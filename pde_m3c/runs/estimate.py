@@ -9,15 +9,16 @@ from typing import Any
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.launch import join
+from pde_m3c.methods.nonlinear.rounds import Rounds
 from pde_m3c.methods.posterior.conclusion import conclude
 from pde_m3c.methods.posterior.result import Result
-from pde_m3c.methods.search.automatic import first_method, race
+from pde_m3c.methods.search.automatic import Driver, first_method
 from pde_m3c.methods.search.basins import explore
-from pde_m3c.methods.search.driver import drive, make_search, require_room
+from pde_m3c.methods.search.driver import make_search, require_room
 from pde_m3c.methods.search.scan import better_start
 from pde_m3c.methods.search.state import State
 from pde_m3c.methods.settings import Settings
-from pde_m3c.model.operators import Operators
+from pde_m3c.model.first_tangent import first_operators
 from pde_m3c.model.problem import Problem
 from pde_m3c.runs.journal import Journal
 from pde_m3c.runs.output import write_folder
@@ -76,23 +77,30 @@ def run(
         method, reason = first_method(problem, earlier.settings["method"] if earlier else None)
         settings = replace(settings, method=method)
     require_room(problem, settings)
-    journal = Journal(Operators(problem), settings, folder, earlier)
+    journal = Journal(first_operators(problem), settings, folder, earlier)
     journal.marginal.report = say
     if earlier is not None:
         say(f"resuming after iteration {len(earlier.state.history)}")
     for text in (*journal.notes, reason):
         say(text)
 
-    def after_iteration(state: State) -> None:
-        journal.save(state)
+    def report(state: State) -> None:
         say(iteration_line(state.history[-1], journal.seconds))
 
-    search, state = make_search(journal.marginal), journal.checkpoint.state
+    def after_iteration(state: State) -> None:
+        journal.save(state)
+        report(state)
+
+    marginal, state = journal.marginal, journal.checkpoint.state
     journal.save(state)
-    state = better_start(search, state)
-    if automatic and settings.method == "m3c":
-        search, state = race(search, state, after_iteration)
-    lowest = explore(search, drive(search, state, after_iteration))
+    driver = Driver(marginal, automatic)
+    if problem.forward._is_linear:
+        search = make_search(marginal)
+        lowest = explore(*driver(search, better_start(search, state), after_iteration))
+    else:
+        lowest = Rounds(marginal, driver, journal.checkpoint.tangency, journal.save, report).run(
+            state
+        )
     journal.marginal.report = None  # The result would keep it, and could then not be pickled.
     journal.save(lowest.state)
     result = conclude(lowest, problem.notes + journal.notes, lambda: journal.seconds)

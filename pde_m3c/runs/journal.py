@@ -10,6 +10,7 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.team import from_root, on_root
 from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.nonlinear.tangency import Tangency
 from pde_m3c.methods.search.driver import make_search
 from pde_m3c.methods.search.state import CONVERGED, State
 from pde_m3c.methods.settings import Settings
@@ -47,7 +48,9 @@ class Journal:
             self._refuse(earlier.changed_settings(record) + changes)
         require_adjoint(operators, forward_starts(problem), "at the start")
         if not problem.forward.parameters:
-            Keeper(operators).keep({}, SEARCH_PRODUCTS // (1 if problem.size else 2))
+            # A tangent's table lasts for one step, unless only its scale changes.
+            lasts = problem.forward._is_linear or problem.forward._log_scale is not None
+            Keeper(operators).keep({}, SEARCH_PRODUCTS // (1 if problem.size else 2) * lasts)
         box = make_box(operators) if earlier is None else earlier.box
         self.marginal = Marginal(operators, box, settings)
         if has_own_prior(problem):
@@ -104,9 +107,12 @@ class Journal:
             "has been corrected. The search resumed from its θ, with the corrected model."
         )
 
-    def save(self, state: State) -> None:
-        """Make `state` the checkpoint's. Collective."""
-        self.checkpoint.state = state
+    def save(self, state: State, tangency: Tangency | None = None) -> None:
+        """Make `state` the checkpoint's, and any new `tangency`. Collective."""
+        self.checkpoint.state, self.checkpoint.tangency = (
+            state,
+            tangency or self.checkpoint.tangency,
+        )
         if (folder := self.folder) is not None and not self.finished_before:
             box, counts = self.marginal.box, self.marginal.operators.counts()
             record, seconds = self.marginal.settings.record(), self.seconds

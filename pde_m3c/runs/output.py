@@ -12,7 +12,7 @@ from pde_m3c.linalg.team import on_root
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.methods.search.state import CONVERGED
 from pde_m3c.plots.fields import Panel
-from pde_m3c.plots.summary import Extras, draw_summary
+from pde_m3c.plots.summary import Extras, draw_summary, estimate_panel
 from pde_m3c.runs.journal import Journal
 from pde_m3c.runs.progress import Progress
 from pde_m3c.storage.results import RESULT, Fields, read_record, write_result
@@ -46,6 +46,7 @@ def write_folder(
         left_out,
         layout.times,
         layout.components,
+        posterior.logarithmic,
     )
     problem = journal.marginal.problem
     stored, truth, added = (
@@ -57,7 +58,7 @@ def write_folder(
         with suppress(SolveError):  # A picture is no reason to lose the result.
             added = extras(result)
     if truth is not None and not added.panels:
-        panels = [Panel("Truth", posterior.whole(truth)), Panel("Posterior mean", mean)]
+        panels = [Panel("Truth", fields.in_units(posterior.whole(truth))), estimate_panel(fields)]
         added = replace(added, panels=panels)
 
     def draw(path: Path) -> None:

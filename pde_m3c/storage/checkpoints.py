@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pde_m3c.methods.nonlinear.tangency import Tangency
 from pde_m3c.methods.search.state import State
 from pde_m3c.model.box import Box
 from pde_m3c.readers.text import reading
@@ -23,7 +24,7 @@ _MAY_CHANGE: tuple[str, ...] = (
     "widen",
 )
 _MAY_CHANGE += ("starts", "scan")
-_GROUPS = ("box", "state", "declared", "measured")
+_GROUPS = ("box", "state", "declared", "measured", "tangency")
 
 
 @dataclass
@@ -31,7 +32,8 @@ class Checkpoint:
     """A run after an outer iteration.
 
     `run` ties it to the result that the run writes. The `box` is kept, so that a release which
-    chooses other starts and bounds still reads the `state` in the right coordinates.
+    chooses other starts and bounds still reads the `state` in the right coordinates. Only a
+    nonlinear model has a `tangency`.
     """
 
     run: str
@@ -43,10 +45,12 @@ class Checkpoint:
     counts: dict[str, int]
     seconds: float
     format: int = records.CHECKPOINT_FORMAT
+    tangency: Tangency | None = None
 
     def write(self, folder: Path) -> None:
         """Replace the folder's checkpoint. Arrays go into the archive, and the rest into JSON."""
         record = vars(self) | {"box": vars(self.box), "state": vars(self.state)}
+        record["tangency"] = vars(self.tangency) if self.tangency else {}
         arrays: dict[str, Any] = {}
         for group in _GROUPS:
             items = record[group].items()
@@ -71,6 +75,7 @@ class Checkpoint:
             if record["format"] == 1:  # It had no knees.
                 record["box"] |= dict.fromkeys(("power", "knee"), 0 * record["box"]["scale"])
             record |= {"box": Box(**record["box"]), "state": State(**record["state"])}
+            record["tangency"] = Tangency(**record["tangency"]) if record.get("tangency") else None
             return cls(**{field.name: record[field.name] for field in fields(cls)})
 
     def changed_settings(self, settings: dict[str, Any]) -> list[str]:

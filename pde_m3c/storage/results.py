@@ -10,6 +10,7 @@ import numpy as np
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.methods.posterior.quantiles import Quantiles
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.model.space import Layout
 from pde_m3c.readers.text import reading
@@ -24,7 +25,7 @@ _PART = "part."
 
 
 @dataclass(frozen=True)
-class Fields:
+class Fields(Quantiles):
     """A stored posterior, for all unknowns in the user's own order."""
 
     mean: Array
@@ -36,6 +37,7 @@ class Fields:
     _left_out: Array | None
     times: Array | None = None
     components: int = 1
+    logarithmic: bool = False
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """The mean and the std, with noise, that the other data predict for each datum."""
@@ -52,6 +54,9 @@ def write_result(
     if arrays["times"] is None:
         del arrays["times"]
     parts = {_PART + name: values for name, values in arrays.pop("parts").items()}
+    if result.posterior.logarithmic:
+        lower, upper = result.posterior.interval()
+        parts |= {"median": result.posterior.median, "lower": lower, "upper": upper}
     arrays |= parts | {"left_out": arrays.pop("_left_out")}
     record = {key: value for key, value in vars(result).items() if key != "posterior"}
     record |= {"seed": result.settings["seed"], "std_cost": arrays.pop("std_cost"), "run": run}
@@ -81,7 +86,7 @@ def load(folder: str | PathLike[str]) -> Result:
     """Read back the result that a run wrote to `folder`.
 
     Its `posterior` has `mean`, `std`, `coordinates`, `residuals`, `std_cost`, `parts`, `times`,
-    `components` and `leave_one_out`.
+    `components`, `median`, `interval` and `leave_one_out`.
     """
     folder = Path(folder)
     record = read_record(folder)
@@ -89,7 +94,8 @@ def load(folder: str | PathLike[str]) -> Result:
         arrays = records.read_archive(folder / FIELDS)
         stored = [arrays[name] for name in ("mean", "std", "coordinates", "residuals")]
         parts = {k.removeprefix(_PART): x for k, x in arrays.items() if k.startswith(_PART)}
-        run, shape = str(arrays["run"]), (arrays.get("times"), int(arrays.get("components", 1)))
+        run, logarithmic = str(arrays["run"]), bool(arrays.get("logarithmic"))
+        shape = arrays.get("times"), int(arrays.get("components", 1)), logarithmic
     with reading(folder / RESULT):
         if run != record["run"]:
             raise InputError(f"{folder} has files of two runs, one of them cut short; resume it")
@@ -102,6 +108,9 @@ def load(folder: str | PathLike[str]) -> Result:
             "skipped": record.get("skipped", 0),
         }
         record |= records.numbers(
-            {k: record.get(k) for k in ("log_evidence", "log_evidence_error")}
+            {
+                k: record.get(k)
+                for k in ("log_evidence", "log_evidence_error", "linearization_error")
+            }
         )
         return Result(**{field.name: record[field.name] for field in fields(Result)})

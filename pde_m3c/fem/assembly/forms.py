@@ -137,6 +137,10 @@ class Dependence:
         for field in self._fields:
             add_parameters(self.parameters, field.solver.parameters)
 
+    def holds(self, function: Any) -> bool:
+        """Whether that is among the user's own Functions."""
+        return any(item is function for item in self._given)
+
     def own(self, values: Values) -> Values:
         """Those of the `values` that it depends on."""
         return {name: values[name] for name in self.parameters}

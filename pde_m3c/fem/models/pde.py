@@ -58,11 +58,7 @@ class PDEModel(ForwardModel):
         self._step.update(values)
 
     def prepare(self, /, **values: Any) -> None:
-        if unknown := values.keys() - self.parameters.keys():
-            raise InputError(
-                f"{sorted(unknown)} is not among the parameters {list(self.parameters)}"
-            )
-        whole: Any = {name: item.start for name, item in self.parameters.items()} | values
+        whole = whole_values(self.parameters, values)
         self._update(whole)
         self._observer.update(whole)
 
@@ -144,6 +140,13 @@ class PDEModel(ForwardModel):
 
     def _totals(self, tests: Array) -> Array:
         return self._step.pull(tests)[-1]
+
+
+def whole_values(parameters: dict[str, Parameter], values: Values) -> Any:
+    """`values`, with the starts of the `parameters` that it does not name."""
+    if unknown := values.keys() - parameters.keys():
+        raise InputError(f"{sorted(unknown)} is not among the parameters {list(parameters)}")
+    return {name: item.start for name, item in parameters.items()} | dict(values)
 
 
 def field_values(space: Any, field: Any, name: str) -> Array:

@@ -157,8 +157,12 @@ class LinearStep:
         if loaded:
             load = self._parts[-1].value.column if self._loaded else 0
             rhs += load - self._parts[0].value.times(self.boundary)
+        return self.invert(rhs, self.boundary if loaded else None)
+
+    def invert(self, rhs: Array, base: Array | None = None) -> Array:
+        """S⁻¹ `rhs`, with zero on the Dirichlet nodes, plus any `base`. It overwrites `rhs`."""
         solution = self._solver.solve(self.constraints.solvable(rhs))
-        return self.constraints.centred(solution + self.boundary if loaded else solution)
+        return self.constraints.centred(solution if base is None else solution + base)
 
     def solve_adjoint(self, y: Array) -> tuple[list[Array], Array]:
         """For the functional yᵀu: its gradient in each xⱼ, and the adjoint state λ."""

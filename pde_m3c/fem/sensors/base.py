@@ -53,6 +53,10 @@ class Sensors(ForwardModel):
     def _columns(self) -> Any:
         """For what the constants and fields hold now."""
 
+    def _along(self, function: Any, state: Any) -> "Sensors | None":
+        """The derivative of its readings of `state` in a `function` that it has inside, if any."""
+        return None
+
     @property
     def parameters(self) -> dict[str, Parameter]:
         return self.dependence.parameters

@@ -32,6 +32,20 @@ def in_test_function(item: Any, space: Any, what: str) -> Any:
     return with_whole_fields(ufl.replace(item, {arguments[0]: test}))
 
 
+def slope_of_reading(item: Any, function: Any, state: Any) -> Any:
+    """For a form or an expression that reads `state`: its derivative in a `function` inside it.
+
+    The state that is read stays fixed, even if it is that function. None if there is no such one.
+    """
+    if function not in ufl.algorithms.extract_coefficients(item):
+        return None
+    (read,), fixed = ufl.algorithms.extract_arguments(item), ufl.Coefficient(state.function_space)
+    slope = ufl.derivative(
+        ufl.replace(item, {read: fixed}), function, ufl.TestFunction(function.function_space)
+    )
+    return ufl.replace(ufl.algorithms.expand_derivatives(slope), {fixed: state})
+
+
 class AtPoints:
     """An `expression`, or a function from the field to one. None is the field itself.
 

@@ -13,7 +13,7 @@ from pde_m3c.fem.assembly.compiling import compile_form
 from pde_m3c.fem.assembly.forms import settled_forms
 from pde_m3c.fem.assembly.matrices import assemble_vector
 from pde_m3c.fem.sensors.base import Sensors, owned_columns
-from pde_m3c.fem.sensors.expressions import AtPoints, in_test_function
+from pde_m3c.fem.sensors.expressions import AtPoints, in_test_function, slope_of_reading
 from pde_m3c.fem.sensors.locating import Located, Locator
 from pde_m3c.fem.spaces import MeshSpace, cell_ranks
 from pde_m3c.linalg.arrays import Array, Indices, real_points
@@ -36,6 +36,7 @@ class Points(Sensors):
     def __init__(self, space: Any, points: Any, expression: Any = None) -> None:
         space = MeshSpace(space)
         points = real_points(points, space.dimension, "the sensor positions")
+        self._points = points
         self._located = located = Locator(space)(points)
         if not (found := located.found).all():
             first = int(np.argmin(found))
@@ -53,6 +54,12 @@ class Points(Sensors):
         located = self._located
         pieces = _pieces(located.points, located, self._reading.weights(located))
         return owned_columns(self.space, self.shape[0], pieces)
+
+    def _along(self, function: Any, state: Any) -> Sensors | None:
+        slopes = [slope_of_reading(item, function, state) for item in self._reading.items]
+        if not slopes or slopes[0] is None:
+            return None
+        return Points(function.function_space, self._points, slopes[0])
 
 
 def _pieces(
@@ -91,7 +98,16 @@ class Integrals(Sensors):
             raise InputError(
                 f"integral {np.argmin(sizes) + 1} is over nothing: no cell or facet has its tag"
             )
+        self._forms = forms
         self._factors = 1 / sizes if mean else np.ones(len(forms))
+
+    def _along(self, function: Any, state: Any) -> Sensors | None:
+        slopes = [slope_of_reading(form, function, state) for form in self._forms]
+        if not (known := [slope for slope in slopes if slope is not None]):
+            return None
+        found = Integrals([known[0] if slope is None else slope for slope in slopes])
+        found._factors = self._factors * [slope is not None for slope in slopes]
+        return found
 
     def _size(self, form: Any) -> float:
         one = dolfinx.fem.Constant(self.space.mesh, 1.0)

@@ -46,11 +46,16 @@ def steps_for(pace: float, rtol: float) -> float:
 
 
 class Choice:
-    """The preconditioners of one run. The last one that was asked for is kept."""
+    """The preconditioners of one run. The last one that was asked for is kept.
+
+    Attributes:
+        winner: That of the last race, if there has been one.
+    """
 
     def __init__(self, marginal: Marginal) -> None:
         self._marginal = marginal
         self._kept: tuple[object, Preconditioner] | None = None
+        self.winner: Recipe | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Marginal]]:
         return Choice, (self._marginal,)
@@ -102,7 +107,8 @@ class Choice:
         pace = max(
             _SLOWER * runner.pace, recipe.pace * _SLOWER if runner is held else Recipe().pace
         )
-        return runner.recipe._replace(pace=pace)
+        self.winner = runner.recipe._replace(pace=pace)
+        return self.winner
 
     def suited(self, recipe: Recipe, psi: Psi, columns: int) -> Whitener:
         """P for that many solves: that of `recipe`, unless one probe shows it to be slow here."""

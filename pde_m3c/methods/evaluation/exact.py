@@ -1,13 +1,11 @@
 """F without Monte Carlo error, from a Cholesky factor of Ψ."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pde_m3c.linalg.arrays import Array
-from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.projection import projected
 from pde_m3c.linalg.sparse_factor import SparseFactor
@@ -17,8 +15,6 @@ from pde_m3c.methods.evaluation.marginal import Fit
 from pde_m3c.methods.evaluation.preconditioners import Recipe, Sparse
 from pde_m3c.methods.evaluation.probing import SPARE_PROBES, Probing
 from pde_m3c.model.keeping import FACTOR_PRODUCTS, Keeper
-from pde_m3c.model.operators import Operators
-from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
 
 # Above this many columns, p exact gradients for the Hessian would outweigh the whole search.
@@ -39,19 +35,6 @@ def exact_fit(point: Array, psi: Psi, whitener: Whitener) -> Fit:
     whitened = whitener.whiten(psi.misfit)
     value = psi.problem.penalty(psi.theta)[0] + float(np.sum(whitened**2)) / 2
     return Fit(point, psi, whitener, whitener.whiten_transpose(whitened), value)
-
-
-def objective(problem: Problem, theta: Mapping[str, ArrayLike]) -> float:
-    """The exact F(θ) = −log π + ½ logdet Ψ + ½ ‖Aμ − b‖²_{Ψ⁻¹}, constants dropped.
-
-    It takes m products with Ψ and m² numbers of memory, unless Ψ is sparse. With covariates H it
-    has ½ logdet HᵀΨ⁻¹H too, and the misfit is that at their best coefficients.
-    """
-    operators = Operators(problem)
-    with together():
-        psi = Psi(operators, problem.vector(theta))
-        whitener = factor_psi(psi)
-        return exact_fit(psi.theta, psi, whitener).value + whitener.logdet / 2
 
 
 class Exact(Evaluator):

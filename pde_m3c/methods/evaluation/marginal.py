@@ -55,7 +55,8 @@ class Marginal:
 
     def resolved_noise(self, psi: Psi) -> NoiseCovariance:
         """R with no variance below its knee: a scale that is safe to divide by."""
-        return self.problem.noise.at(self.problem.values("noise", self.box.softened(psi.theta)))
+        values = self.problem.values("noise", self.box.softened(psi.theta))
+        return self.problem.noise.at(values, psi.louder)
 
     def solve(
         self,

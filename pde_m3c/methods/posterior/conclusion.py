@@ -12,6 +12,12 @@ from pde_m3c.methods.posterior.conditional import Conditional
 from pde_m3c.methods.posterior.evidence import fingerprints, log_evidence
 from pde_m3c.methods.posterior.field import Posterior, Solved
 from pde_m3c.methods.posterior.left_out import Appraisal
+from pde_m3c.methods.posterior.linearity import (
+    gaussian_warnings,
+    jacobian_faults,
+    tangent_errors,
+    typical,
+)
 from pde_m3c.methods.posterior.residuals import residual_warnings
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.methods.posterior.soundness import forward_faults, model_warnings
@@ -101,6 +107,12 @@ def _examine(search: Search, state: State) -> tuple[Solved, dict[str, Any], list
         "log_evidence_error": last.value_error,
         "scores": appraisal.scores,
     }
+    if not problem.forward._is_linear and state.status == CONVERGED:
+        fault, doubts = jacobian_faults(psi, marginal.operators.touching(psi.forward_values))
+        resolved = marginal.box.softened(psi.theta)
+        errors = tangent_errors(conditional, mean, resolved, marginal.settings.seed)
+        state.status, answers["linearization_error"] = fault or CONVERGED, typical(errors)
+        notes += [*doubts, *gaussian_warnings(errors)]
     if names := problem.covariates:
         targets = Targets(problem, None, np.eye(len(names)))
         values, stds = (

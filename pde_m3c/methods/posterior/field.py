@@ -20,6 +20,7 @@ from pde_m3c.methods.evaluation.preconditioners import Recipe
 from pde_m3c.methods.posterior.conditional import EXACT, Conditional
 from pde_m3c.methods.posterior.explained import DIRECTIONS_PER_DRAW, Directions
 from pde_m3c.methods.posterior.left_out import precisions, predictions
+from pde_m3c.methods.posterior.quantiles import Quantiles
 from pde_m3c.methods.posterior.targets import given_targets, unknowns
 from pde_m3c.model.space import Layout
 
@@ -37,7 +38,7 @@ class Solved:
         return bool(np.isfinite(self.solution).all())
 
 
-class Posterior:
+class Posterior(Quantiles):
     """The distribution of x given the data, at the estimated θ or widened by its uncertainty.
 
     Vectors are in the order of the problem's own unknowns; on a mesh they are the owned
@@ -65,6 +66,7 @@ class Posterior:
         self._space, self._settings = marginal.problem.space, marginal.settings
         self._solved, psi = solved, marginal.psi(point)
         self.mean, self.parts = solved.mean.copy(), solved.parts
+        self.logarithmic = marginal.problem.forward._is_logarithmic
         residuals = psi.noise(solved.solution)[:, 0] / np.sqrt(psi.noise.diagonal)
         self.residuals = marginal.problem.as_given(residuals)
         self.std_cost: dict[str, Any] | None = None
@@ -179,14 +181,15 @@ class Posterior:
 
         Args:
             B: Anything that `forward` may be, or one row as a vector. Parameters that it shares
-                with the forward model are at their estimates.
+                with the forward model are at their estimates. A nonlinear one is linearized at
+                the mean.
             covariates: A value for each row, or one for all, of each of the problem's covariates.
                 Without them the trend is left out.
         """
         with together():
-            targets = given_targets(self._marginal.problem, B, covariates)
             if not self._solved.succeeded:
                 raise SolveError("there is nothing to predict from, since the run's solves failed")
+            targets = given_targets(self._marginal.problem, B, covariates, self._solved.mean)
             self._require_same_model()
             here = self._conditional(self._point, targets.count)
             mean = targets.mean(here, self._solved.mean, self._solved.solution)

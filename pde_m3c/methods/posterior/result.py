@@ -23,7 +23,8 @@ class Result:
         theta_monte_carlo_error: The standard error that the probes leave in `theta`.
         labels, correlation: The entries of θ, and their posterior correlation matrix.
         warnings: What the user should know, in plain words.
-        counts: Products with A ("forward"), Aᵀ ("adjoint") and Q ("prior"), a column each.
+        counts: Products with A ("forward"), Aᵀ ("adjoint") and Q ("prior"), a column each. A
+            nonlinear model also has its calls of "simulate" and "jacobian".
         seconds: The time of the estimate and the posterior mean.
         history: One line for each outer iteration.
         relative_error: ‖mean − truth‖ / ‖truth‖, where the truth is known.
@@ -31,6 +32,8 @@ class Result:
         coefficients, coefficient_std: Those of the covariates, by name, given θ.
         log_evidence, log_evidence_error: log p(b | θ) at the estimate, and its Monte Carlo error.
         scores: The leave-one-out "rmse", "crps" and "coverage" of 95% intervals.
+        linearization_error: For a nonlinear model, how far it is from its tangent over draws from
+            the posterior, in units of the noise. Above one, the Gaussian is in doubt.
         skipped: The number of missing data.
         fingerprints: What `compare` knows the data and the covariates by.
         posterior: A `Posterior`; after `load`, its stored fields.
@@ -56,6 +59,7 @@ class Result:
     log_evidence: float = field(default=np.nan, kw_only=True)
     log_evidence_error: float = field(default=np.nan, kw_only=True)
     scores: dict[str, float] = field(default_factory=dict, kw_only=True)
+    linearization_error: float = field(default=np.nan, kw_only=True)
     skipped: int = field(default=0, kw_only=True)
     fingerprints: dict[str, Array] = field(default_factory=dict, kw_only=True)
     posterior: Any
@@ -102,6 +106,16 @@ class Result:
                 **self.counts
             )
         )
+        if "simulate" in self.counts:
+            lines.append(
+                "  nonlinear: {simulate:,} simulations, {jacobian:,} Jacobians".format(
+                    **self.counts
+                )
+            )
+        if not np.isnan(self.linearization_error):
+            lines.append(
+                f"  error of the linearization: {self.linearization_error:.2g} × the noise"
+            )
         if self.relative_error is not None:
             lines.append(f"  relative error of the mean: {self.relative_error:.4g}")
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])

@@ -4,6 +4,7 @@ Weights u₀ on the data with Hᵀu₀ = H′ᵀ predict t whatever β is. The b
 c the covariance of the data and that first prediction's error, and takes cᵀΠc from its variance.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -198,8 +199,10 @@ def unknowns(problem: Problem) -> Targets | None:
     return None if targets.readings is None else targets
 
 
-def given_targets(problem: Problem, rows: Any, covariates: Mapping[str, Any] | None) -> Targets:
-    """The user's B and covariates, checked against the problem."""
+def given_targets(
+    problem: Problem, rows: Any, covariates: Mapping[str, Any] | None, mean: Array
+) -> Targets:
+    """The user's B and covariates, checked against the problem, and linearized at the `mean`."""
     if isinstance(rows, np.ndarray | list | tuple) and np.ndim(rows) == 1:
         rows = np.atleast_2d(rows)
     model, space = as_forward_model(rows), problem.space
@@ -211,6 +214,7 @@ def given_targets(problem: Problem, rows: Any, covariates: Mapping[str, Any] | N
         raise InputError("B and the prior are on different function spaces")
     if model.space is None and model.shape is not None and len(space.numbers) != space.size:
         raise InputError("a matrix cannot act on a mesh that is split; use one rank per mesh")
+    model = model._about(mean, Counter())
     starts = {name: problem.forward.parameters[name].start for name in model.parameters}
     zero = np.zeros((len(space.numbers), 1))
     count = len(model.apply(zero, **starts)) if model.shape is None else model.shape[0]

@@ -7,7 +7,7 @@ What `exact` costs follows from the time of single products. What probes cost de
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.methods.evaluation.marginal import Marginal
@@ -35,21 +35,37 @@ def first_method(problem: Problem, earlier: str | None) -> tuple[str, str]:
     return "m3c", ""
 
 
-def race(
-    search: Search, state: State, after_iteration: Callable[[State], None]
-) -> tuple[Search, State]:
-    """Drive a `search` by probes to its end, or hand over to an exact one, which is returned."""
-    marginal, referee = search.marginal, _Referee(search.marginal)
-    if marginal.problem.size:
-        state = drive(search, state, after_iteration, referee.prefers_exact)
-    # With nothing to estimate there is one evaluation, for the evidence.
-    if state.status is not None or not (marginal.problem.size or referee.prefers_exact(state)):
-        return search, state
-    marginal.settings = replace(marginal.settings, method="exact")
-    state.forget_curvature()
-    exact = make_search(marginal)
-    exact.scanned = search.scanned
-    return exact, state
+class Driver:
+    """Runs the searches of one `marginal`. If `automatic`, probes may give way to `exact`."""
+
+    def __init__(self, marginal: Marginal, automatic: bool) -> None:
+        self._marginal, self._referee = marginal, _Referee(marginal) if automatic else None
+
+    def __call__(
+        self,
+        search: Search,
+        state: State,
+        after_iteration: Callable[[State], None],
+        until: Callable[[Search, State], bool] = lambda *_: False,
+    ) -> tuple[Search, State]:
+        """To a status or `until` told. The search that has got there comes back too."""
+        marginal, referee = self._marginal, self._referee
+        if referee is not None and marginal.settings.method == "m3c":
+            referee.restart()
+            if marginal.problem.size:
+                state = drive(
+                    search,
+                    state,
+                    after_iteration,
+                    lambda x: referee.prefers_exact(x) or until(search, x),
+                )
+            # With nothing to estimate there is one evaluation, for the evidence.
+            if referee.has_chosen or (not marginal.problem.size and referee.prefers_exact(state)):
+                marginal.settings = replace(marginal.settings, method="exact")
+                state.forget_curvature()
+                scanned, search = search.scanned, make_search(marginal)
+                search.scanned = scanned
+        return search, drive(search, state, after_iteration, partial(until, search))
 
 
 class _Referee:
@@ -58,6 +74,11 @@ class _Referee:
     def __init__(self, marginal: Marginal) -> None:
         self._marginal = marginal
         self._since: float | None = None
+        self._has_spoken = self.has_chosen = False
+
+    def restart(self) -> None:
+        """Leave out the time since the last iteration, which went into something else."""
+        self._since = None
 
     @cached_property
     def _costs(self) -> tuple[float, float]:
@@ -88,9 +109,9 @@ class _Referee:
         team = self._marginal.operators.team
         say = self._marginal.say
         if not team.all(dense_bytes(len(self._marginal.problem.data)) < memory_per_rank() / 2):
-            if self._since is None:
+            if not self._has_spoken:
                 say("auto chose m3c: there are too many data to form Ψ")
-            self._since = 0
+            self._has_spoken = True
             return False
         exact, probing = self._costs
         if self._since is not None:
@@ -101,7 +122,7 @@ class _Referee:
                 f"auto chose exact: an evaluation takes about {exact:.2g} s so, and "
                 f"{'at least ' * (self._since is None)}{probing:.2g} s with probes"
             )
-        elif self._since is None:
+        elif not self._has_spoken:
             say(f"auto chose m3c, until an evaluation takes the {exact:.2g} s of an exact one")
-        self._since = self._clock()
+        self._since, self._has_spoken, self.has_chosen = self._clock(), True, prefers
         return prefers

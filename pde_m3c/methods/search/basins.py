@@ -49,16 +49,16 @@ class Lowest:
     warnings: list[str]
 
 
-def explore(search: Search, state: State) -> Lowest:
-    """Look around the end of a search, and go on from wherever F is lower."""
+def explore(search: Search, state: State, rounds: int = _ROUNDS) -> Lowest:
+    """Look around the end of a search, and go on from wherever F is lower, at most that often."""
     marginal = search.marginal
     if not marginal.problem.size or str(state.status).startswith(("iteration", "solve failed")):
         return Lowest(search, state, None, [])
     first = best = _minimum(search, state)
     found, starts = [first], _spread_starts(marginal)
-    for rounds in range(_ROUNDS + 1):
+    for done in range(rounds + 1):
         interval, lower, notes = _valleys(search, state)
-        if rounds == _ROUNDS:
+        if done == rounds:
             break
         found += _minima(marginal, starts + dips(search, state))
         found += _minima(marginal, lower, state.probes)  # Fewer could not tell the two apart.
