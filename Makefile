@@ -33,7 +33,7 @@ check-image:
 
 benchmarks: $(READY)
 	for name in beside_release beside_hippylib advection_diffusion tables scaling accuracy \
-		informative temperatures time_steps; do \
+		informative temperatures time_steps laplace; do \
 		$(BIN)/python benchmarks/$$name.py || missed=1; done; test -z "$$missed"
 
 # Moves every pin to the newest release.

@@ -1,6 +1,7 @@
-"""A steady source on the unit square: our whole estimate, beside hIPPYlib with our θ given to it.
+"""Our whole estimate, beside hIPPYlib with θ given to it.
 
-HIPPYLIB_PYTHON names a Python that has hIPPYlib 3 and the old DOLFIN. Without it nothing is run.
+Arguments: "source" for a steady source, "coefficient" for hIPPYlib's own tutorial, and "growth"
+for that on finer meshes. HIPPYLIB_PYTHON names a Python that has hIPPYlib 3 and the old DOLFIN.
 """
 
 import json
@@ -9,8 +10,9 @@ import subprocess
 import time
 from pathlib import Path
 
+import coefficient_problem
 import numpy as np
-from harness import heading, measure, row, start, target
+from harness import heading, measure, row, start, summary, target
 from jobs import answers
 
 import pde_m3c as m3c
@@ -49,8 +51,8 @@ def ours(data):
     return found | {"points": result.posterior.whole(result.posterior.coordinates)}
 
 
-def theirs(python, **problem):
-    command = [python, str(Path(__file__).with_name("hippylib_job.py"))]
+def theirs(python, kind, **problem):
+    command = [python, str(Path(__file__).with_name("hippylib_job.py")), kind]
     # Its forms are compiled with the tools of its own MPI.
     environment = os.environ | {"OMP_NUM_THREADS": "1", "PATH": os.defpath}
     done = subprocess.run(
@@ -67,26 +69,107 @@ def inside(run, key):
     return np.array(run[key])[order][np.abs(points[order] - 0.5).max(axis=1) < 0.35]
 
 
-def main():
-    if not (python := os.environ.get("HIPPYLIB_PYTHON")):
-        return print("hIPPYlib is left out: HIPPYLIB_PYTHON is not set")
+def source(python):
     data = measure(simulate)["data"]
     our = min((measure(ours, data=data) for _ in range(3)), key=lambda run: run["job"])
     theta = {name.split(".")[1]: value for name, value in our["theta"].items()}
     problem = {"cells": CELLS, "sensors": SENSORS.tolist(), "data": data, "rank": 100} | theta
-    theirs(python, **problem | {"cells": 24}, solver="lu")  # Compiles its forms.
+    theirs(python, "source", **problem | {"cells": 24}, solver="lu")  # Compiles its forms.
     heading("run", "seconds", "change of the mean, in stds", "of the std")
     row(f"ours: θ, the mean and the std ({our['status']})", our["job"], "", "")
     times = []
     for solver in ("krylov", "lu"):
-        their = theirs(python, **problem, solver=solver)
+        their = theirs(python, "source", **problem, solver=solver)
         changes = (
             (inside(their, k) - inside(our, k)) / inside(our, "std") for k in ("mean", "std")
         )
         sizes = (np.sqrt(np.mean(change**2)) for change in changes)
         row(f"hIPPYlib: the mean and the std, prior by {solver}", their["job"], *sizes)
         times.append(their["job"])
-    return target("hIPPYlib's quicker time over ours", min(times) / our["job"], least=1)
+    target("hIPPYlib's quicker time over ours", min(times) / our["job"], least=1)
+
+
+def tutorial(given, cells=64):
+    from pde_m3c import fem  # noqa: F401 - neither side's imports are timed
+
+    started = time.perf_counter()
+    problem = coefficient_problem.problem(given, cells)
+    result = m3c.estimate(problem)
+    distance = coefficient_problem.distance_from_hippylib(result.posterior)[0]
+    found = summary(result) | {"job": time.perf_counter() - started, "distance": distance}
+    return found | result.counts
+
+
+def factorization(cells):
+    """The seconds of one, of the PDE's matrix, once its ordering is known."""
+    from pde_m3c.linalg.direct.factors import Panels
+
+    model, factor, seconds = coefficient_problem.model([(0.5, 0.5)], cells), Panels.factor, []
+
+    def timed(*arguments):
+        started = time.perf_counter()
+        factor(*arguments)
+        seconds.append(time.perf_counter() - started)
+
+    Panels.factor = timed
+    for slope in range(3):
+        model.simulate(lambda p, slope=slope: slope * p[0])
+    return {"seconds": min(seconds)}
+
+
+def coefficient(python):
+    stored = np.load(coefficient_problem.FILE)
+    problem = {name: stored[name].tolist() for name in ("sensors", "data")}
+    problem["variance"] = float(stored["noise_std"]) ** 2
+    theirs(python, "coefficient", **problem, cells=16, solver="lu")  # Compiles its forms.
+    heading("run", "seconds", "simulations", "Jacobians", "distance of the mean, in stds")
+    times = []
+    for solver in ("krylov", "lu"):
+        their = theirs(python, "coefficient", **problem, cells=64, solver=solver)
+        change = np.subtract(
+            their["mean"], coefficient_problem.at_our_nodes("mean", their["points"])
+        )
+        row(
+            f"hIPPYlib, prior by {solver}",
+            their["job"],
+            "",
+            "",
+            change.std() / stored["std"].mean(),
+        )
+        times.append(their["job"])
+    for given, least in ((True, 3), (False, 1)):
+        our = min((measure(tutorial, given=given) for _ in range(2)), key=lambda run: run["job"])
+        label = f"ours, θ {'given' if given else 'estimated'} ({our['status']})"
+        row(label, our["job"], our["simulate"], our["jacobian"], our["distance"])
+        target("hIPPYlib's quicker time over that", min(times) / our["job"], least=least)
+
+
+def growth(_):
+    heading("mesh", "θ", "status", "seconds", "one factorization", "GB")
+    for cells in (64, 128, 256):
+        unit = measure(factorization, cells=cells)["seconds"]
+        for given in (True, False):
+            run = measure(tutorial, given=given, cells=cells)
+            row(
+                cells,
+                "given" if given else "estimated",
+                run["status"],
+                run["job"],
+                unit,
+                *run["gigabytes"],
+            )
+    target("GB at 256²", run["gigabytes"][0], most=4)
+
+
+def main(*names):
+    python = os.environ.get("HIPPYLIB_PYTHON")
+    for name in names or ("source", "coefficient", "growth"):
+        if name != "growth" and not python:
+            print(f"{name} is left out: HIPPYLIB_PYTHON is not set")
+        elif name != "source" and not coefficient_problem.FILE.exists():
+            print(f"{name} is left out: there is no {coefficient_problem.FILE}")
+        else:
+            {"source": source, "coefficient": coefficient, "growth": growth}[name](python)
 
 
 start(main)

@@ -3,6 +3,8 @@
 −∇·(eˣ ∇u) = rate · δ(well k),   u = 0 at the two rivers,   b = the drawdown u at 36 piezometers
 """
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import ufl
@@ -22,8 +24,8 @@ def log_transmissivity(p):
     return np.log(1e-3) + 1.6 * channel - 1.4 * lens
 
 
-def aquifer(cells, comm):
-    mesh = dolfinx.mesh.create_rectangle(comm, [[0, 0], [1000, 1000]], [cells, cells])
+def aquifer(cells):
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [1000, 1000]], [cells, cells])
     heads, fields = (dolfinx.fem.functionspace(mesh, ("Lagrange", k)) for k in (2, 1))
     u, x, v = dolfinx.fem.Function(heads), dolfinx.fem.Function(fields), ufl.TestFunction(heads)
     rivers = dolfinx.fem.locate_dofs_geometrical(heads, lambda p: np.isclose(abs(p[0] - 500), 500))
@@ -32,11 +34,10 @@ def aquifer(cells, comm):
     return fem.ResidualModel(residual, u, x, PIEZOMETERS, bcs, loads=WELLS, amounts=rates)
 
 
-def main(cells=50, ranks_per_mesh=1, **options):
-    comm = fem.mesh_comm(ranks_per_mesh)
-    clean = aquifer(2 * cells, comm).simulate(log_transmissivity)
+def main(cells=50, **options):
+    clean = aquifer(2 * cells).simulate(log_transmissivity)
     data = clean + 0.02 * np.random.default_rng(0).standard_normal(len(clean))
-    forward = aquifer(cells, comm)
+    forward = aquifer(cells)
     unknown = {name: m3c.Parameter() for name in ("std", "length", "mean")}
     prior = fem.Matern(forward.space.dolfinx, nu=1, **unknown)
     truth = forward.values_of(log_transmissivity)

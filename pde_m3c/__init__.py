@@ -1,4 +1,4 @@
-"""Noise, prior and model parameters of linear inverse problems, by marginal MAP.
+"""Noise, prior and model parameters of inverse problems, by marginal MAP.
 
 Finite-element models and priors are in `pde_m3c.fem`.
 """

@@ -111,3 +111,63 @@ class Dense:
                 value, 0 * theta, method="L-BFGS-B", bounds=[(-3, 3)] * len(theta), options=options
             ).fun
         )
+
+
+class Blurred(m3c.Positive):
+    """A blur of exp(x) on a line, with its Jacobian as an array."""
+
+    def __init__(self, size=40, data=30, width=0.04):
+        self.grid = m3c.Grid((size,), 1 / size)
+        kernel = np.exp(
+            -((np.linspace(0, 1, data)[:, None] - self.grid.coordinates.T) ** 2) / width**2 / 2
+        )
+        self.matrix = kernel / kernel.sum(axis=1, keepdims=True)
+        super().__init__(self.matrix)
+
+    def jacobian(self, x):
+        return self.matrix * np.exp(x)
+
+
+def markov_chains(model, data, dense, theta, steps, chains=200):
+    """The last half of preconditioned Crank–Nicolson chains for a `Blurred`: (steps, n, chains).
+
+    They begin at the MAP point. The Gaussian only shapes their proposals, of many sizes.
+    """
+    rng, root = np.random.default_rng(0), np.linalg.cholesky(dense.covariance)
+    prior = np.linalg.cholesky(covariance(model.grid, theta["prior.std"], theta["prior.length"]))
+    whiten = np.linalg.inv(prior)
+
+    def weight(white):
+        x = dense.x[:, None] + root @ white
+        misfit = (
+            np.sum((model.matrix @ np.exp(x) - data[:, None]) ** 2, 0) / theta["noise.variance"]
+        )
+        return (np.sum(white**2, 0) - misfit - np.sum((whiten @ x) ** 2, 0)) / 2
+
+    white, kept = np.zeros((len(root), chains)), []
+    level = weight(white)
+    for step in range(steps):
+        size = 10 ** rng.uniform(-1.5, 0, chains)
+        trial = np.sqrt(1 - size**2) * white + size * rng.standard_normal(white.shape)
+        taken = np.log(rng.random(chains)) < (found := weight(trial)) - level
+        white, level = np.where(taken, trial, white), np.where(taken, found, level)
+        if step >= steps // 2 and not step % 20:
+            kept.append(dense.x[:, None] + root @ white)
+    return np.array(kept)
+
+
+def against_chains(seed, std, noise, steps):
+    """A result with θ given; its rms distance from the chains in mean and std; and their drift."""
+    model, theta = Blurred(), {"noise.variance": noise**2, "prior.std": std, "prior.length": 0.1}
+    _, data = drawn(model, model.grid, seed, std, 0.1, noise)
+    prior = m3c.GridMatern(model.grid, nu=1.5, std=std, length=0.1)
+    result = m3c.estimate(m3c.Problem(data, model, prior, m3c.Noise(std=noise)))
+    dense = Dense(model, model.grid, data, result.posterior.mean)
+    dense(theta)
+    draws = markov_chains(model, data, dense, theta, steps)
+    spread, (early, late) = (
+        draws.std(axis=(0, 2)),
+        (x.mean(axis=(0, 2)) for x in np.array_split(draws, 2)),
+    )
+    distance = np.hypot(result.posterior.mean - (early + late) / 2, result.posterior.std - spread)
+    return result, *(np.sqrt(np.mean((x / spread) ** 2)) for x in (distance, early - late))

@@ -134,3 +134,17 @@ def test_the_built_in_demos_converge_with_their_options(tmp_path, arguments, fil
     assert main(["demo", *arguments.split(), "--out", str(tmp_path)]) == 0
     assert len(list(tmp_path.glob("[a-z]*"))) == files
     assert 0 < json.loads((tmp_path / "result.json").read_text())["relative_error"] < 0.5
+
+
+@pytest.mark.slow
+def test_pumping():
+    result = demo("pumping", fem=True)["main"](cells=25)
+    assert_recovers(result, 0.03, noise_variance=0.02**2)
+
+
+@pytest.mark.slow
+def test_positive_source():
+    result, mass, std = demo("positive_source", fem=True)["main"](cells=24)
+    assert_recovers(result, 0.15, forward_amplitude=0.2)
+    bumps = np.pi * (0.28**2 + 0.6 * 0.22**2)
+    assert result.posterior.interval().min() > 0 and abs(mass - bumps - 0.04) < 4 * std < 0.02

@@ -1,10 +1,11 @@
 """Published problems and field data, where `../shared/data` has them."""
 
 import json
+import runpy
 
 import numpy as np
 import pytest
-from launching import shared_file
+from launching import ROOT, shared_file
 from scipy.io import loadmat
 
 import pde_m3c as m3c
@@ -101,3 +102,24 @@ def test_the_radar_surveys_modelling_error_gives_layers(tmp_path):
         covariance = {{ file = {stored}, variable = "Ct" }}""")
     assert main(["run", str(tmp_path / "p.toml"), "--out", str(tmp_path), "--samples", "8"]) == 0
     assert m3c.load(tmp_path).theta["prior.length"] == pytest.approx([34, 5], rel=0.15)
+
+
+def test_hippylibs_coefficient_problem_has_its_data_and_its_posterior():
+    stored = np.load(shared_file("hippylib_coefficient.npz"))
+    pytest.importorskip("pde_m3c.fem", exc_type=ImportError)
+    tutorial = runpy.run_path(ROOT / "benchmarks" / "coefficient_problem.py")
+    model = tutorial["model"](stored["sensors"])
+    truth = tutorial["at_our_nodes"]("truth", model.space.coordinates)
+    np.testing.assert_allclose(model.simulate(truth), stored["clean"], atol=1e-4)
+    result = m3c.estimate(tutorial["problem"](given=True))
+    distance, ratio = tutorial["distance_from_hippylib"](result.posterior)
+    assert result.converged and distance < 0.3 and ratio == pytest.approx(1, abs=0.1)
+
+
+def test_a_field_survey_through_pygimli_has_the_reference_theta(tmp_path):
+    file = shared_file("ert_gallery.dat")
+    pytest.importorskip("pygimli")
+    result = runpy.run_path(ROOT / "demos" / "resistivity.py")["main"](str(file), tmp_path)
+    variance, std, length = result.theta.values()
+    assert result.converged
+    assert [variance**0.5, std, length] == pytest.approx([0.0062, 1.06, 2.9], rel=0.1)

@@ -108,7 +108,7 @@ def make_parser() -> argparse.ArgumentParser:
     """The parser of `pde-m3c`."""
     parser = argparse.ArgumentParser(
         prog="pde-m3c",
-        description="Estimate the noise, prior and model parameters of a linear inverse problem.",
+        description="Estimate the noise, prior and model parameters of an inverse problem.",
         epilog="Exit status: 0 converged, 2 bad input, 3 not converged (with results).",
         allow_abbrev=False,
     )

@@ -68,13 +68,6 @@ class Box:
         start, lower, upper = map(box.point, (self.theta(self.start), *self.limits))
         return replace(box, start=start, lower=lower, upper=upper)
 
-    def around(self, point: Array, reach: Array) -> "Box":
-        """The part of it that is within `reach` of `point`, in the same coordinates."""
-        ends = [self.theta(self.clip(point + sign * reach)) for sign in (-1, 1)]
-        inside = [point - reach > self.lower, point + reach < self.upper]
-        limits = np.where(inside, ends, self.limits)
-        return replace(self, limits=limits).with_knee(self.knee)
-
     def slope(self, point: Array) -> Array:
         """∂θ/∂u."""
         theta, bent = self.theta(point), self.knee > 0

@@ -98,9 +98,8 @@ def run(
         search = make_search(marginal)
         lowest = explore(*driver(search, better_start(search, state), after_iteration))
     else:
-        lowest = Rounds(marginal, driver, journal.checkpoint.tangency, journal.save, report).run(
-            state
-        )
+        saved = journal.checkpoint.tangency, journal.checkpoint.course
+        lowest = Rounds(marginal, driver, saved, journal.save_round, report).run(state)
     journal.marginal.report = None  # The result would keep it, and could then not be pickled.
     journal.save(lowest.state)
     result = conclude(lowest, problem.notes + journal.notes, lambda: journal.seconds)

@@ -10,6 +10,7 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.team import from_root, on_root
 from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.nonlinear.course import Course
 from pde_m3c.methods.nonlinear.tangency import Tangency
 from pde_m3c.methods.search.driver import make_search
 from pde_m3c.methods.search.state import CONVERGED, State
@@ -107,12 +108,14 @@ class Journal:
             "has been corrected. The search resumed from its θ, with the corrected model."
         )
 
-    def save(self, state: State, tangency: Tangency | None = None) -> None:
-        """Make `state` the checkpoint's, and any new `tangency`. Collective."""
-        self.checkpoint.state, self.checkpoint.tangency = (
-            state,
-            tangency or self.checkpoint.tangency,
-        )
+    def save_round(self, state: State, tangency: Tangency, course: Course) -> None:
+        """As `save`, for a nonlinear model."""
+        self.checkpoint.tangency, self.checkpoint.course = tangency, course
+        self.save(state)
+
+    def save(self, state: State) -> None:
+        """Make `state` the checkpoint's. Collective."""
+        self.checkpoint.state = state
         if (folder := self.folder) is not None and not self.finished_before:
             box, counts = self.marginal.box, self.marginal.operators.counts()
             record, seconds = self.marginal.settings.record(), self.seconds

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pde_m3c.methods.nonlinear.course import Course
 from pde_m3c.methods.nonlinear.tangency import Tangency
 from pde_m3c.methods.search.state import State
 from pde_m3c.model.box import Box
@@ -24,7 +25,8 @@ _MAY_CHANGE: tuple[str, ...] = (
     "widen",
 )
 _MAY_CHANGE += ("starts", "scan")
-_GROUPS = ("box", "state", "declared", "measured", "tangency")
+_GROUPS = ("box", "state", "declared", "measured", "tangency", "course")
+_NONLINEAR: dict[str, Any] = {"tangency": Tangency, "course": Course}
 
 
 @dataclass
@@ -33,7 +35,7 @@ class Checkpoint:
 
     `run` ties it to the result that the run writes. The `box` is kept, so that a release which
     chooses other starts and bounds still reads the `state` in the right coordinates. Only a
-    nonlinear model has a `tangency`.
+    nonlinear model has a `tangency` and a `course`.
     """
 
     run: str
@@ -46,11 +48,12 @@ class Checkpoint:
     seconds: float
     format: int = records.CHECKPOINT_FORMAT
     tangency: Tangency | None = None
+    course: Course | None = None
 
     def write(self, folder: Path) -> None:
         """Replace the folder's checkpoint. Arrays go into the archive, and the rest into JSON."""
         record = vars(self) | {"box": vars(self.box), "state": vars(self.state)}
-        record["tangency"] = vars(self.tangency) if self.tangency else {}
+        record |= {name: vars(record[name]) if record[name] else {} for name in _NONLINEAR}
         arrays: dict[str, Any] = {}
         for group in _GROUPS:
             items = record[group].items()
@@ -75,7 +78,8 @@ class Checkpoint:
             if record["format"] == 1:  # It had no knees.
                 record["box"] |= dict.fromkeys(("power", "knee"), 0 * record["box"]["scale"])
             record |= {"box": Box(**record["box"]), "state": State(**record["state"])}
-            record["tangency"] = Tangency(**record["tangency"]) if record.get("tangency") else None
+            for name, kind in _NONLINEAR.items():
+                record[name] = kind(**record[name]) if record.get(name) else None
             return cls(**{field.name: record[field.name] for field in fields(cls)})
 
     def changed_settings(self, settings: dict[str, Any]) -> list[str]:

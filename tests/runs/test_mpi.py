@@ -129,6 +129,44 @@ def test_every_kind_of_pde_has_one_answer_in_every_layout(names):
             np.testing.assert_allclose(np.loadtxt([line]), np.loadtxt([expected]), 1e-4, 1e-5)
 
 
+NONLINEAR = """
+from mpi4py import MPI
+import numpy as np
+import coefficients
+import pde_m3c as m3c
+from pde_m3c import fem
+
+for name, method in {runs}:
+    problem = coefficients.problem(name, comm=fem.mesh_comm({per_mesh}))
+    if name == "elastic":
+        model, space = problem.forward._model, problem.space
+        unknown = dict(std=m3c.Parameter(), mean=m3c.Parameter())
+        prior = fem.Matern(space.dolfinx, nu=1, length=0.4, **unknown)
+        data = model.simulate(np.exp(problem.truth))
+        problem = m3c.Problem(data, m3c.Positive(model), prior, m3c.Noise(std=0.01))
+    result = m3c.estimate(problem, method, out="{out}/" + name, overwrite=True, scan=0)
+    assert result.converged
+    fields = [result.posterior.whole(x) for x in (result.posterior.mean, result.posterior.std)]
+    found = [*result.theta.values(), result.linearization_error, *np.concatenate(fields)]
+    m3c.linalg.team.on_root(lambda: print(*found))
+"""
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    "runs",
+    [[("wells", "exact")], [("heated", "m3c"), ("electrodes", "exact"), ("elastic", "exact")]],
+)
+def test_a_nonlinear_model_has_one_answer_in_every_layout(runs, tmp_path):
+    serial, *others = (
+        run_code(NONLINEAR.format(runs=runs, per_mesh=per_mesh, out=tmp_path), ranks).splitlines()
+        for ranks, per_mesh in ((1, 1), (2, 1), (2, 2))
+    )
+    for lines in others:
+        for line, expected in zip(lines, serial, strict=True):
+            np.testing.assert_allclose(np.loadtxt([line]), np.loadtxt([expected]), 1e-3, 1e-4)
+
+
 SHARED_FLOW = """
 from mpi4py import MPI
 import numpy as np

@@ -158,7 +158,8 @@ def _require_roles(residual: Any, state: Any, unknown: Any, bcs: Sequence[Any]) 
     for name, function in (("state", state), ("unknown", unknown)):
         if not isinstance(function, dolfinx.fem.Function):
             raise InputError(f"`{name}` must be a DOLFINx Function, not {type(function).__name__}")
-        if any(f is not function and f.x is function.x for f in residual.coefficients()):
+        others = [f.x._cpp_object for f in residual.coefficients() if f is not function]
+        if any(vector is function.x._cpp_object for vector in others):
             raise InputError(
                 f"the residual has `{name}.sub(…)`, which UFL cannot differentiate; "
                 f"use ufl.split({name})"

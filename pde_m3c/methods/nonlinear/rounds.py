@@ -2,66 +2,53 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation.marginal import Marginal
+from pde_m3c.methods.nonlinear.course import END, THETA, Course, X
 from pde_m3c.methods.nonlinear.gauss_newton import GaussNewton
-from pde_m3c.methods.nonlinear.tangency import Tangency, at_prior_mean, resolvable
+from pde_m3c.methods.nonlinear.tangency import Tangency, resolvable
+from pde_m3c.methods.quadratic import Newton
 from pde_m3c.methods.search.automatic import Driver
 from pde_m3c.methods.search.basins import Lowest, explore
 from pde_m3c.methods.search.driver import make_search
 from pde_m3c.methods.search.iteration import Search
 from pde_m3c.methods.search.scan import better_start
 from pde_m3c.methods.search.state import CONVERGED, State
-from pde_m3c.model.roles import Kind
 
-# What one round may do to a std or a length, and to the noise's variance, in log scale.
-_REACH, _NOISE_REACH = np.log(2), np.log(30)
-# While θ moves, x need not settle further than this share of that move; nor θ in one round.
+# While θ moves, neither x nor θ need settle further than this share of that move.
 _LOOSE = 0.03
 # A move of θ is noise up to this many excesses.
 _EXCESSES = 4
+# In the box's coordinates, how much of a last Newton step is taken without a look at F.
+_UNTRIED = 0.25
 _MOST_ROUNDS = 60
-# The least and the most by which a round's move is multiplied, if the last ones alternate or creep.
-_RELAXATION = 0.2, 3.0
-
-
-@dataclass(frozen=True)
-class _End:
-    """Where the rounds have ended."""
-
-    search: Search
-    state: State
-    tangency: Tangency
-    box: Any
 
 
 class Rounds:
-    """One run's alternation.
+    """One run's alternation, from the `tangency` and the `course` of any checkpoint.
 
     Args:
-        driver: Runs a search.
-        tangency: That of the checkpoint, if there is one.
-        save: Takes a state and a tangency from which the run can go on.
-        after_iteration: Called after each iteration of the search.
+        save: Takes all that the run needs to go on.
+        report: Called after each iteration of the search.
     """
 
     def __init__(
         self,
         marginal: Marginal,
         driver: Driver,
-        tangency: Tangency | None,
-        save: Callable[[State, Tangency], None],
-        after_iteration: Callable[[State], None],
+        earlier: tuple[Tangency | None, Course | None],
+        save: Callable[[State, Tangency, Course], None],
+        report: Callable[[State], None],
     ) -> None:
-        self._marginal, self._driver, self._wide = marginal, driver, marginal.box
-        self._save, self._after_iteration = save, after_iteration
-        self._tangency = tangency or at_prior_mean(marginal)
+        self._marginal, self._driver, self._save, self._report = marginal, driver, save, report
+        psi, self._limits = marginal.psi(marginal.box.start), marginal.box.limits
+        self._tangency = earlier[0] or Tangency.fixed(marginal.problem, psi.mean[:, 0], psi.theta)
+        self._course = earlier[1] or Course()
         self._tangency.install(marginal.operators)
 
     def run(self, state: State) -> Lowest:
@@ -69,147 +56,134 @@ class Rounds:
         marginal, search = self._marginal, make_search(self._marginal)
         if state.status is None:
             search, state = self._converge(better_start(search, state))
-        if state.status != CONVERGED:
+        if state.status != CONVERGED or not state.point.size:
             return Lowest(search, state, None, [])
-        first = _End(search, state, self._tangency, marginal.box)
-        value, lowest = (
-            search.model.current(state).value if state.point.size else 0,
-            explore(search, state),
-        )
+        first = self._tangency, marginal.box, state
+        value, lowest = search.model.current(state).value, explore(search, state)
         if lowest.state is state:
             return lowest
         # F is lower somewhere else for this tangent, which says little until x has followed.
+        self._course = Course(self._course.round + 1)
         search, state = self._converge(replace(lowest.state, status=None))
-        end, notes = _End(search, state, self._tangency, marginal.box), lowest.warnings
         if state.status != CONVERGED or search.model.current(state).value > value:
-            end, notes = first, []
-            self._tangency, marginal.box = first.tangency, first.box
+            (self._tangency, marginal.box, state), lowest = first, replace(lowest, warnings=[])
             self._tangency.install(marginal.operators)
-        lowest = explore(make_search(marginal), end.state, rounds=0)
-        return replace(lowest, warnings=list(dict.fromkeys(notes + lowest.warnings)))
+            self._store(state)
+        again = explore(make_search(marginal), state, rounds=0)
+        return replace(again, warnings=list(dict.fromkeys(lowest.warnings + again.warnings)))
 
     def _converge(self, state: State) -> tuple[Search, State]:
-        marginal, tolerance = self._marginal, self._marginal.settings.tolerance
-        moved, last, factor = np.inf if state.point.size else 0.0, None, 1.0
+        course, search = self._course, make_search(self._marginal)
         for _ in range(_MOST_ROUNDS):
-            slack = max(tolerance, min(_LOOSE * moved, 1.0))
-            trouble = self._settle(state, slack)
-            search, start = make_search(marginal), marginal.box.theta(state.point)
-            if trouble and not (trouble.startswith("stalled") and state.point.size):
-                return search, replace(state, status=trouble)
-            search, state, moved = self._search(search, state, slack <= tolerance or bool(trouble))
+            if course.stage == X:
+                self._settle(state)
+            search = make_search(self._marginal)
+            # Where x has only stalled, another θ may be easier.
+            if course.trouble and not (course.trouble.startswith("stalled") and state.point.size):
+                state.status = course.trouble
+            elif state.point.size:
+                search, state = self._search(search, state)
+            else:
+                search, state = self._driver(search, state, self._report)
             if state.status is not None:
-                return search, replace(state, status=trouble or state.status)
-            origin = marginal.box.point(start)
-            step = np.clip(state.estimate - origin, -self._reach(origin), self._reach(origin))
-            factor = _relaxation(factor, last, step, state) if moved < np.inf else 1.0
-            last = step if moved < np.inf else None
-            step = np.clip(factor * step, -self._reach(origin), self._reach(origin))
-            point = marginal.operators.team.agree(marginal.box.clip(origin + step))
-            state.move(replace(state.request, point=point, anchor=point))
-            state.rejections, state.radius = 0, max(state.radius, _NOISE_REACH)
-        return search, replace(
-            state,
-            status=f"unsettled: after {_MOST_ROUNDS} rounds, each new x still moves θ; the model "
-            "may be too nonlinear for these data, so fix some of θ or give it a hyperprior",
-        )
+                break
+            self._store(state)
+        else:
+            state.status = (
+                f"unsettled: after {course.round - 1} rounds, each new x still moves θ; fix some "
+                "of θ, or give it a hyperprior"
+            )
+        if course.trouble:
+            state.status, course.stage = course.trouble, X
+        self._store(state)
+        return search, state
 
-    def _settle(self, state: State, tolerance: float) -> str | None:
-        """Bring x to the state's θ. The result is a status, if that has failed."""
-        marginal = self._marginal
-        theta = resolvable(marginal, state.point)
-        number = self._tangency.round + 1 if state.history else 1
+    def _store(self, state: State) -> None:
+        with self._within(self._limits):
+            self._save(state, self._tangency, self._course)
+
+    def _settle(self, state: State) -> None:
+        """Bring x to the state's θ."""
+        marginal, course = self._marginal, self._course
+        theta, tolerance = resolvable(marginal, state.point), marginal.settings.tolerance
+        moved = np.inf if course.moved is None else course.moved
+        slack = max(tolerance, min(_LOOSE * moved, 1.0) if state.point.size else 0)
 
         def after_step() -> None:
-            self._tangency = Tangency.fixed(marginal.problem, newton.x, theta, number)
+            self._tangency = Tangency.fixed(marginal.problem, newton.x, theta)
             state.recipe = newton.linear.recipe
-            self._save(state, self._tangency)
-            marginal.say(f"    round {number}, step {newton.steps} in x: {newton.distance}")
+            if course.round == 1:  # The others are short, and a resumed run repeats them whole.
+                self._store(state)
+            marginal.say(f"    round {course.round}, step {newton.steps} in x: {newton.distance}")
 
         try:
             x = self._tangency.moved(marginal.operators, theta)
             newton = GaussNewton(marginal, theta, state.request.recipe, x)
-            trouble = newton.settle(tolerance, after_step, from_afar=number == 1)
+            course.trouble = newton.settle(slack, after_step, from_afar=course.round == 1)
             self._tangency = self._tangency.following(newton.linear)
         except SolveError as error:
-            if not self._tangency.round:
+            if course.round == 1:
                 raise SolveError(
                     f"at the start {marginal.problem.named(theta)}: {error}"
                 ) from error
-            trouble = f"solve failed: {error}"
+            course.trouble = f"solve failed: {error}"
             self._tangency.install(marginal.operators)
-        return trouble
-
-    def _reach(self, point: Array) -> Array:
-        noise = self._marginal.problem.entries(Kind.VARIANCE)
-        return np.where(noise, _NOISE_REACH, _REACH * self._marginal.box.unit(point))
+        course.may_end = slack <= tolerance or course.trouble is not None
+        course.begin(marginal, state.point)
+        self._store(state)
 
     @contextmanager
-    def _within(self, box: Any) -> Iterator[None]:
-        """Another box for a while. Knees that a search gives it are kept."""
+    def _within(self, limits: Array) -> Iterator[None]:
+        """Other bounds on θ for a while. Knees that a search gives the box are kept."""
         marginal, before = self._marginal, self._marginal.box
-        marginal.box = box.with_knee(before.knee)
+        marginal.box = replace(before, limits=limits).with_knee(before.knee)
         try:
             yield
         finally:
             marginal.box = before.with_knee(marginal.box.knee)
 
-    def _search(self, search: Search, state: State, may_end: bool) -> tuple[Search, State, float]:
-        """θ on this tangent; and ½ (its move in stds)², or infinity if that was cut short.
+    def _moved(self, state: State) -> float:
+        """Half the square of θ's move in this round, in stds."""
+        assert state.curvature is not None and self._course.start is not None
+        step = state.estimate - self._marginal.box.point(self._course.start)
+        return self._marginal.operators.team.agree(float(step @ state.curvature @ step) / 2)
 
-        The state has a status only if the run is over.
-        """
-        marginal, self._wide = self._marginal, self._marginal.box
-        start, tolerance = marginal.box.theta(state.point), marginal.settings.tolerance
+    def _rest(self, newton: Newton) -> float:
+        """The most that is no move."""
+        return self._marginal.settings.tolerance + _EXCESSES * newton.excess
 
-        def after_iteration(now: State) -> None:
-            now.history[-1]["round"] = self._tangency.round
-            with self._within(self._wide):
-                self._save(replace(now, status=None), self._tangency)
-            self._after_iteration(now)
+    def _after_iteration(self, state: State) -> None:
+        state.history[-1]["round"] = self._course.round
+        self._store(replace(state, status=None))
+        self._report(state)
 
-        def moved(now: State) -> float:
-            assert now.curvature is not None
-            step = now.estimate - marginal.box.point(start)
-            return marginal.operators.team.agree(float(step @ now.curvature @ step) / 2)
+    def _is_near(self, search: Search, state: State) -> bool:
+        search.model.bend(state)
+        newton = search.model.newton(state)
+        return newton.decrease <= self._rest(newton) + _LOOSE * self._moved(state)
 
-        def is_near(running: Search, now: State) -> bool:
-            running.model.bend(now)
-            newton = running.model.newton(now)
-            return newton.decrease <= tolerance + _EXCESSES * newton.excess + _LOOSE * moved(now)
-
-        if not state.point.size:
-            return *self._driver(search, state, after_iteration), 0.0
-        with self._within(marginal.box.around(state.point, self._reach(state.point))):
-            search, state = self._driver(search, state, after_iteration, is_near)
-            if state.status not in (None, CONVERGED):
-                return search, state, 0.0
-            newton, narrow = search.model.newton(state), marginal.box
-            state.status, state.estimate = None, narrow.clip(state.point + _short(newton.step))
-        held = (state.estimate <= narrow.lower) & (narrow.lower > marginal.box.lower + 1e-9)
-        if np.any(
-            held | (state.estimate >= narrow.upper) & (narrow.upper < marginal.box.upper - 1e-9)
-        ):
-            return search, state, np.inf
-        if may_end and moved(state) <= tolerance + _EXCESSES * newton.excess:
-            state.estimate = state.point
-            search, state = self._driver(search, state, after_iteration)
-            noise = max(newton.excess, search.model.newton(replace(state)).excess)
-            if state.status == CONVERGED and moved(state) > 2 * (tolerance + _EXCESSES * noise):
+    def _search(self, search: Search, state: State) -> tuple[Search, State]:
+        """θ on this tangent. The state gets a status if the run is over, and else moves on."""
+        marginal, course = self._marginal, self._course
+        assert course.limits is not None
+        if course.stage == THETA:
+            with self._within(course.limits):
+                search, state = self._driver(search, state, self._after_iteration, self._is_near)
+                if state.status not in (None, CONVERGED):
+                    return search, state
+                newton, box = search.model.newton(state), marginal.box
+            step = newton.step / np.abs(newton.step / _UNTRIED).max(initial=1)
+            state.status, state.estimate = None, box.clip(state.point + step)
+            ends = [state.estimate <= box.lower, state.estimate >= box.upper]
+            moved = None if np.any(ends & (course.limits != self._limits)) else self._moved(state)
+            if moved is None or moved > self._rest(newton) or not course.may_end:
+                course.advance(marginal, state, moved)
+                return search, state
+            course.stage, state.estimate = END, state.point
+        search, state = self._driver(search, state, self._after_iteration)
+        if state.status == CONVERGED:
+            moved, newton = self._moved(state), search.model.newton(replace(state))
+            if moved > 2 * self._rest(newton):
                 state.status = None
-        return search, state, moved(state)
-
-
-def _short(step: Array) -> Array:
-    """A Newton step that nobody has tried is taken only as far as F is surely quadratic."""
-    return step / np.abs(step / 0.25).max(initial=1)
-
-
-def _relaxation(factor: float, last: Array | None, step: Array, state: State) -> float:
-    """Aitken's factor on a `step`, from the `last` one and the `factor` that it was given."""
-    if last is None or state.curvature is None:
-        return 1.0
-    change = state.curvature @ (step - last)
-    size = float((step - last) @ change)
-    best = -factor * float(last @ change) / size if size > 0 else 1.0
-    return float(np.clip(best, *_RELAXATION)) if best > 0 else 1.0
+                course.advance(marginal, state, moved)
+        return search, state

@@ -1,4 +1,4 @@
-"""Where a nonlinear model is linearized. A checkpoint stores exactly this, beside the `State`."""
+"""Where a nonlinear model is linearized."""
 
 from dataclasses import dataclass, replace
 
@@ -29,18 +29,17 @@ def resolvable(marginal: Marginal, point: Array) -> Array:
 
 @dataclass(frozen=True)
 class Tangency:
-    """The whole `x` at `theta`, its `slopes` as `Following` takes them, and its `round`."""
+    """The whole `x` at `theta`, and its `slopes` as `Following` takes them."""
 
     x: Array
     theta: Array
     slopes: Array
-    round: int
 
     @classmethod
-    def fixed(cls, problem: Problem, x: Array, theta: Array, number: int) -> "Tangency":
+    def fixed(cls, problem: Problem, x: Array, theta: Array) -> "Tangency":
         """At this rank's rows `x`, whatever the model's parameters are. Collective."""
         whole = problem.space.gather(x)
-        return cls(whole, theta, np.zeros((len(whole), problem.of_part("forward").sum())), number)
+        return cls(whole, theta, np.zeros((len(whole), problem.of_part("forward").sum())))
 
     def _place(self, problem: Problem, theta: Array) -> Array:
         rows, model = problem.space.numbers, problem.forward
@@ -91,9 +90,3 @@ class Tangency:
         found = replace(self, slopes=np.reshape(changes, (-1, len(self.x))).T)
         found.install(operators)
         return found
-
-
-def at_prior_mean(marginal: Marginal) -> Tangency:
-    """That of a new run."""
-    psi = marginal.psi(marginal.box.start)
-    return Tangency.fixed(marginal.problem, psi.mean[:, 0], psi.theta, 0)

@@ -106,7 +106,7 @@ class Result:
                 **self.counts
             )
         )
-        if "simulate" in self.counts:
+        if self.counts.get("simulate"):
             lines.append(
                 "  nonlinear: {simulate:,} simulations, {jacobian:,} Jacobians".format(
                     **self.counts
