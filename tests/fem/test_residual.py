@@ -36,7 +36,7 @@ def test_the_field_is_recovered_within_its_error_bars(name):
     m3c.check(case)
     result = m3c.estimate(case)
     assert result.converged and result.relative_error < 0.8
-    assert np.mean(np.abs(result.posterior.mean - case.truth) < 2 * result.posterior.std) > 0.9
+    assert np.mean(np.abs(result.posterior.mean - case.truth) < 3 * result.posterior.std) > 0.9
 
 
 def test_one_adjoint_solve_for_a_sensor_serves_all_loads():

@@ -81,17 +81,18 @@ def test_theta_is_at_the_minimum_of_the_full_laplace_objective(std, noise, metho
     assert Dense(model, model.grid, data, result.posterior.mean).excess(result) < 0.25
 
 
-def test_a_parameter_that_trades_off_with_x_is_not_biased_by_the_tangent(monkeypatch):
-    model = small(rate=m3c.Parameter(0.5, (0.01, 100)))
+@pytest.mark.parametrize("rate", [m3c.Parameter(0.7), m3c.Parameter(0.5, (0.01, 100))])
+def test_a_parameter_that_trades_off_with_x_has_its_estimate_and_its_std(rate):
+    model = small(rate=rate)
     data = drawn(model, model.grid, 0, rate=2.0)[1]
-
-    def excess():
-        result = m3c.estimate(unknown_theta(model, model.grid, data), scan=0, max_iterations=12)
-        return Dense(model, model.grid, data, result.posterior.mean).excess(result)
-
-    assert excess() < 0.25
-    monkeypatch.setattr(Following, "place", lambda self, values: self._x)
-    assert excess() > 1
+    result = m3c.estimate(unknown_theta(model, model.grid, data), scan=0)
+    dense, theta = Dense(model, model.grid, data, result.posterior.mean), result.theta
+    assert result.converged and dense.excess(result) < 0.25
+    step = result.theta_std["forward.rate"] / np.linalg.inv(result.correlation)[3, 3] ** 0.5 / 5
+    below, here, above = (
+        dense(theta | {"forward.rate": theta["forward.rate"] + h}) for h in (-step, 0, step)
+    )
+    assert 25 * (below - 2 * here + above) == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from pde_m3c.model.roles import Kind
 _REACH, _NOISE_REACH = np.log(2), np.log(30)
 # The least and the most factor on a round's move, for moves that alternate or that creep.
 _RELAXATION = 0.2, 3.0
+_LEAST_SHARE = 0.02
 
 X, THETA, END = "x", "theta", "end"
 
@@ -28,6 +29,7 @@ class Course:
         trouble: Why x has not settled, if it has not.
         moved: Half the square of the last round's move in stds, unless that was cut short.
         step, factor: That move in the box's coordinates, and what it was multiplied by.
+        shares: How much of the usual reach each entry has. It shrinks when the entry turns back.
     """
 
     round: int = 1
@@ -39,10 +41,11 @@ class Course:
     moved: float | None = None
     step: Array | None = None
     factor: float = 1.0
+    shares: Array | float = 1.0
 
     def begin(self, marginal: Marginal, point: Array) -> None:
         """Set θ off from `point`."""
-        box, reach = marginal.box, _reach(marginal, point)
+        box, reach = marginal.box, self.shares * _reach(marginal, point)
         ends = [box.theta(box.clip(point + sign * reach)) for sign in (-1, 1)]
         inside = [point - reach > box.lower, point + reach < box.upper]
         self.stage, self.start, self.limits = (
@@ -55,14 +58,20 @@ class Course:
         """Move the `state` to the start of the next round, after a search that has `moved` so."""
         assert self.start is not None
         origin = marginal.box.point(self.start)
-        step, reach = state.estimate - origin, _reach(marginal, origin)
-        self.factor = 1.0 if moved is None else self._aitken(step, state.curvature)
+        step, reach = state.estimate - origin, self.shares * _reach(marginal, origin)
+        self.factor = (
+            1.0 if moved is None or self.moved is None else self._aitken(step, state.curvature)
+        )
+        if self.step is not None:
+            far, back = np.abs(step) > reach / 2, step * self.step < -(step**2) / 2
+            self.shares = np.clip(self.shares * np.where(back, 0.4, 1.3) ** far, _LEAST_SHARE, 1)
+            reach = np.minimum(reach, self.shares * _reach(marginal, origin))
         point = marginal.box.clip(origin + np.clip(self.factor * step, -reach, reach))
         point = marginal.operators.team.agree(point)
         state.move(replace(state.request, point=point, anchor=point))
         state.rejections, state.radius = 0, max(state.radius, _NOISE_REACH)
         self.round, self.stage, self.moved = self.round + 1, X, moved
-        self.step = None if moved is None else step
+        self.step = step
 
     def _aitken(self, step: Array, curvature: Array | None) -> float:
         """The factor that would end a sequence of such moves, were it geometric."""

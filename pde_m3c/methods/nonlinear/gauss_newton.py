@@ -47,9 +47,7 @@ class GaussNewton:
     ) -> str | None:
         """Until Φ can fall by only the `tolerance`. If it cannot get there, a status."""
         psi, falls, values = self.linear.psi, list[float](), list[float]()
-        data = (
-            psi.problem.data[:, None] - psi.misfit + self.linear.image(self.x[:, None] - psi.mean)
-        )
+        data = self.linear.data(self.x)
         if from_afar:
             self._renew(_TEMPERING * 2 * self.linear.misfit(data) / psi.size)
         current = self._first(data)
@@ -131,7 +129,7 @@ class GaussNewton:
         linear, line, mixed = self.linear, self._line, self._mixed(current.pair, step)
         line.failure = ""
         if mixed is not None:
-            slope = linear.inner(step, mixed) + linear.data_inner(*map(linear.image, (step, mixed)))
+            slope = linear.posterior_inner(step, mixed)
             for found, _ in line.candidates(
                 linear, current, mixed, slope, 1, _MIXED_TRIES * (slope > 0)
             ):

@@ -81,6 +81,15 @@ class Linearized:
             found = np.sum(self._whitener.whiten(left) * self._whitener.whiten(right))
         return self._operators.team.agree(float(np.nan_to_num(found, nan=np.inf)))
 
+    def posterior_inner(self, left: Array, right: Array) -> float:
+        """That of two pairs, in Gauss and Newton's Hessian."""
+        return self.inner(left, right) + self.data_inner(self.image(left), self.image(right))
+
+    def data(self, x: Array) -> Array:
+        """What the tangent predicts for this rank's rows `x`."""
+        psi = self.psi
+        return psi.problem.data[:, None] - psi.misfit + self.image(x[:, None] - psi.mean)
+
     def square(self, pair: Array) -> float:
         """Its squared length in posterior stds."""
         image = self.image(pair)

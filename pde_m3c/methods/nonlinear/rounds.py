@@ -127,7 +127,7 @@ class Rounds:
                     f"at the start {marginal.problem.named(theta)}: {error}"
                 ) from error
             course.trouble = f"solve failed: {error}"
-            self._tangency.install(marginal.operators)
+        self._tangency.install(marginal.operators)
         course.may_end = slack <= tolerance or course.trouble is not None
         course.begin(marginal, state.point)
         self._store(state)
@@ -166,24 +166,24 @@ class Rounds:
         """θ on this tangent. The state gets a status if the run is over, and else moves on."""
         marginal, course = self._marginal, self._course
         assert course.limits is not None
-        if course.stage == THETA:
-            with self._within(course.limits):
-                search, state = self._driver(search, state, self._after_iteration, self._is_near)
-                if state.status not in (None, CONVERGED):
-                    return search, state
-                newton, box = search.model.newton(state), marginal.box
-            step = newton.step / np.abs(newton.step / _UNTRIED).max(initial=1)
-            state.status, state.estimate = None, box.clip(state.point + step)
-            ends = [state.estimate <= box.lower, state.estimate >= box.upper]
-            moved = None if np.any(ends & (course.limits != self._limits)) else self._moved(state)
-            if moved is None or moved > self._rest(newton) or not course.may_end:
-                course.advance(marginal, state, moved)
+        until = self._is_near if course.stage == THETA else lambda *_: False
+        with self._within(course.limits):
+            search, state = self._driver(search, state, self._after_iteration, until)
+            if state.status not in (None, CONVERGED):
                 return search, state
+            newton, box = search.model.newton(state), marginal.box
+        if state.status is None:
+            state.estimate = box.clip(
+                state.point + newton.step / np.abs(newton.step / _UNTRIED).max(initial=1)
+            )
+        ends = [state.estimate <= box.lower, state.estimate >= box.upper]
+        moved = None if np.any(ends & (course.limits != self._limits)) else self._moved(state)
+        # Going on to the end adds a little to any move, which is no reason for another round.
+        allowed = self._rest(newton) * (2 if course.stage == END else 1)
+        if moved is None or moved > allowed or not course.may_end:
+            state.status = None
+            course.advance(marginal, state, moved)
+        elif state.status is None:
             course.stage, state.estimate = END, state.point
-        search, state = self._driver(search, state, self._after_iteration)
-        if state.status == CONVERGED:
-            moved, newton = self._moved(state), search.model.newton(replace(state))
-            if moved > 2 * self._rest(newton):
-                state.status = None
-                course.advance(marginal, state, moved)
+            return self._search(search, state)
         return search, state
