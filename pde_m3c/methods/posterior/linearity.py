@@ -19,7 +19,7 @@ _TRUSTED = 1.0
 # The draws come in batches, until they are a factor `_CLEAR` from that or these are used up.
 _BATCHES, _CLEAR = (range(4), range(4, 8), range(8, 16)), 2.5
 # Relative errors of the Jacobian: one that changes the std, and one that makes it another model's.
-_ROUGH, _WRONG = 0.03, 0.3
+_ROUGH, _WRONG = 0.03, 0.45
 # As shares of a draw from the prior. The first will do unless the model is noisy or very curved.
 _STEPS = (1e-3, 3e-2, 3e-5)
 
