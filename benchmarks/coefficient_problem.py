@@ -11,12 +11,14 @@ FILE = Path(__file__).resolve().parents[2] / "shared" / "data" / "hippylib_coeff
 
 
 def model(sensors, cells=64):
+    from mpi4py import MPI
+
     import dolfinx
     import ufl
 
     from pde_m3c import fem
 
-    mesh = dolfinx.mesh.create_unit_square(fem.mesh_comm(), cells, cells)
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     states, unknowns = (dolfinx.fem.functionspace(mesh, ("Lagrange", k)) for k in (2, 1))
     u, x, height = map(dolfinx.fem.Function, (states, unknowns, states))
     height.interpolate(lambda p: p[1])

@@ -49,7 +49,8 @@ def coefficient(cells, sensors, data, variance, solver):
     ]
 
     def residual(u, x, v):
-        return dolfin.exp(x) * dolfin.dot(dolfin.grad(u), dolfin.grad(v)) * dolfin.dx
+        flux = dolfin.exp(x) * dolfin.dot(dolfin.grad(u), dolfin.grad(v))
+        return (flux - dolfin.Constant(0) * v) * dolfin.dx  # It needs a right-hand side.
 
     pde = hp.PDEVariationalProblem([states, space, states], residual, *ends, is_fwd_linear=True)
     turned = dolfin.Constant([[1.25, 0.75], [0.75, 1.25]])
@@ -91,7 +92,6 @@ def source(cells, sensors, data, variance, std, length, rank, solver):
 
 if __name__ == "__main__":
     problem, started = json.load(sys.stdin), time.perf_counter()
-    found = {"source": source, "coefficient": coefficient}[sys.argv[1]](**problem) | {
-        "job": time.perf_counter() - started
-    }
+    found = {"source": source, "coefficient": coefficient}[sys.argv[1]](**problem)
+    found["job"] = time.perf_counter() - started
     print("measured: " + json.dumps(found, default=np.ndarray.tolist))
