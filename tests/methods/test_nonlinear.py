@@ -95,6 +95,14 @@ def test_a_parameter_that_trades_off_with_x_has_its_estimate_and_its_std(rate):
     assert 25 * (below - 2 * here + above) == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(("std", "seed"), [(1, 3), (2, 0)])
+def test_rounds_settle_where_few_data_leave_theta_loose(std, seed):
+    model = Darcy(sensors=50, wells=1, seed=seed)
+    result = m3c.estimate(unknown_theta(model, model.grid, drawn(model, model.grid, seed, std)[1]))
+    assert result.converged and result.history[-1]["round"] < 20
+
+
 @pytest.mark.slow
 def test_intervals_for_theta_cover_in_100_draws():
     model, hits = Darcy(), []

@@ -27,7 +27,7 @@ class Course:
         start, limits: θ at its beginning, and the bounds that θ has in it.
         may_end: Whether x has settled well enough for it to be the last.
         trouble: Why x has not settled, if it has not.
-        moved: Half the square of the last round's move in stds, unless that was cut short.
+        moved: Half the square of the last round's move in stds.
         step, factor: That move in the box's coordinates, and what it was multiplied by.
         shares: How much of the usual reach each entry has. It shrinks when the entry turns back.
     """
@@ -54,14 +54,15 @@ class Course:
             np.where(inside, ends, box.limits),
         )
 
-    def advance(self, marginal: Marginal, state: State, moved: float | None) -> None:
-        """Move the `state` to the start of the next round, after a search that has `moved` so."""
+    def advance(self, marginal: Marginal, state: State, moved: float, *, held: bool) -> None:
+        """Move the `state` to the start of the next round, after a search that has `moved` so.
+
+        One that its limits have `held` says nothing of how far θ wants to go.
+        """
         assert self.start is not None
         origin = marginal.box.point(self.start)
         step, reach = state.estimate - origin, self.shares * _reach(marginal, origin)
-        self.factor = (
-            1.0 if moved is None or self.moved is None else self._aitken(step, state.curvature)
-        )
+        self.factor = min(self._aitken(step, state.curvature), 1 if held else np.inf)
         if self.step is not None:
             far, back = np.abs(step) > reach / 2, step * self.step < -(step**2) / 2
             self.shares = np.clip(self.shares * np.where(back, 0.4, 1.3) ** far, _LEAST_SHARE, 1)

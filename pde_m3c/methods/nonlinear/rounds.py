@@ -177,12 +177,12 @@ class Rounds:
                 state.point + newton.step / np.abs(newton.step / _UNTRIED).max(initial=1)
             )
         ends = [state.estimate <= box.lower, state.estimate >= box.upper]
-        moved = None if np.any(ends & (course.limits != self._limits)) else self._moved(state)
+        moved, held = self._moved(state), bool(np.any(ends & (course.limits != self._limits)))
         # Going on to the end adds a little to any move, which is no reason for another round.
         allowed = self._rest(newton) * (2 if course.stage == END else 1)
-        if moved is None or moved > allowed or not course.may_end:
+        if held or moved > allowed or not course.may_end:
             state.status = None
-            course.advance(marginal, state, moved)
+            course.advance(marginal, state, moved, held=held)
         elif state.status is None:
             course.stage, state.estimate = END, state.point
             return self._search(search, state)
