@@ -1,4 +1,6 @@
 BIN := .venv/bin
+# What a run needs, and what the tests and the linters need as well.
+RUNNABLE := .venv/.runnable
 READY := .venv/.ready
 RANKS ?= 2
 
@@ -6,11 +8,15 @@ RANKS ?= 2
 
 setup: $(READY)
 
-$(READY): pyproject.toml setup/versions.lock
-	bash setup/make-venv
+$(RUNNABLE): pyproject.toml setup/versions.lock
+	bash setup/make-venv fem,geo
 	touch $@
 
-demo: $(READY)
+$(READY): pyproject.toml setup/versions.lock
+	bash setup/make-venv fem,geo,test,lint
+	touch $@ $(RUNNABLE)
+
+demo: $(RUNNABLE)
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/pde-m3c demo advection-diffusion --overwrite
 
 # Ranks spin while they wait, so the tests that launch them get the cores to themselves.
@@ -39,6 +45,6 @@ benchmarks: $(READY)
 # Moves every pin to the newest release.
 lock:
 	rm -rf .venv
-	LOCK=/dev/null bash setup/make-venv
+	LOCK=/dev/null bash setup/make-venv fem,geo,test,lint
 	$(BIN)/pip install --quiet --editable ".[vtk]"
 	$(BIN)/pip freeze --exclude-editable > setup/versions.lock

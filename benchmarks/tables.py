@@ -68,7 +68,8 @@ def tuned(method, seeds=(0,)):
 
 
 def seismic():
-    full = table("seismic", 256, [tuned("m3c", SEEDS), tuned("saa", SEEDS), tuned("exact")])
+    plans = [tuned("m3c", SEEDS), tuned("saa", SEEDS), tuned("exact")]
+    full = table("seismic", 256, [*paper_rows((2, 5, 10, 15), max_iterations=60), *plans])
     ours, saa = full["m3c"], full["saa"]
     target("F − F* of m3c", ours["excess"], most=0.1)
     target("products with Q", ours["with_q"], most=2000)
@@ -77,15 +78,13 @@ def seismic():
     target("GB on both ranks together", ours["gigabytes"], most=1)
     target("F − F* of saa", saa["excess"], most=0.25)
     target("products with Q of saa", saa["with_q"], most=21_555)
-    table(
-        "seismic",
-        32,
-        [*paper_rows((2, 5, 10, 15), max_iterations=60), tuned("m3c"), tuned("exact")],
-    )
 
 
 def super_resolution():
-    ours = table("super-resolution", 128, [tuned("m3c", SEEDS), tuned("saa")])["m3c"]
+    # The paper's other rows take over ten minutes each at this size.
+    ours = table("super-resolution", 128, [tuned("m3c", SEEDS), tuned("saa"), paper_rows(())[0]])[
+        "m3c"
+    ]
     target("F − F* of m3c", ours["excess"], most=2)
     target("products with A and Aᵀ", ours["with_a"], most=375_000)
     target("seconds", ours["seconds"], most=60)

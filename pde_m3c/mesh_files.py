@@ -18,7 +18,7 @@ def read_mesh(
     name: str | None = None,
     tags: str | Sequence[str] | None = None,
 ) -> "TaggedMesh":
-    """Read a Gmsh 2.2 or 4.1 file, or XDMF, onto `comm`: by default, a copy on every rank.
+    """Read a mesh of Gmsh, XDMF, VTK or DOLFIN onto `comm`: by default, a copy on every rank.
 
     An XDMF file may hold several meshes, of which `name` picks one other than the first, and
     several sets of tags, of which `tags` names those to read.

@@ -6,10 +6,12 @@ import runpy
 import numpy as np
 import pytest
 from launching import ROOT, shared_file
+from projects import solve
 from scipy.io import loadmat
 
 import pde_m3c as m3c
 from pde_m3c.cli import main
+from pde_m3c.problem_files.problem import read_problem
 from pde_m3c.problems.seismic import seismic, unknown
 
 
@@ -123,3 +125,43 @@ def test_a_field_survey_through_pygimli_has_the_reference_theta(tmp_path):
     variance, std, length = result.theta.values()
     assert result.converged
     assert [variance**0.5, std, length] == pytest.approx([0.0062, 1.06, 2.9], rel=0.1)
+
+
+ESTIMATED = """
+prior = { mean = 7.0, std = "estimate", length = "estimate" }
+noise = { variance = "estimate" }
+"""
+
+
+def published(folder, name, data, forward, model=ESTIMATED):
+    file = json.dumps(str(shared_file(name)))
+    text = f"data = {{ file = {file}, {data} }}\nforward = {{ {forward} }}\n{model}"
+    (folder / "problem.toml").write_text(text)
+    return folder / "problem.toml"
+
+
+def test_the_radar_survey_is_the_same_from_each_of_its_files(tmp_path):
+    columns = "columns = { source_x = 1, source_y = 2, receiver_x = 3, receiver_y = 4 }"
+    first, *others = (
+        read_problem(published(tmp_path, f"crosshole_radar.{suffix}", data, 'kind = "rays"' + more))
+        for suffix, data, more in (
+            ("csv", "column = 5", ""),
+            ("eas", "column = 5", f", {columns}"),
+            ("mat", 'variable = "d_obs"', ""),
+        )
+    )
+    for other in others:
+        np.testing.assert_allclose(other.data, first.data, rtol=1e-5)
+        assert abs(other.forward._entries() - first.forward._entries()).max() < 1e-9
+
+
+@pytest.mark.slow
+def test_weather_stations_run_from_their_own_file(tmp_path):
+    model = ESTIMATED.replace("7.0", '"estimate"')
+    result = solve(
+        published(
+            tmp_path, "texas_wind.csv", 'column = "air_temperature_c"', 'kind = "points"', model
+        )
+    )
+    assert 0.9 < result.scores["coverage"] < 0.99 and result.scores["rmse"] < 2
+    assert result.theta["prior.length"] > 1e5

@@ -36,8 +36,8 @@ def _fail(message: str, code: int) -> int:
     return code
 
 
-def main(argv: list[str] | None = None) -> int:
-    """Run a command, and return its exit code."""
+def run_command(argv: list[str] | None) -> int:
+    """Its exit code."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Batch jobs often have no UTF-8.

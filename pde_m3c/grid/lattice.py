@@ -24,6 +24,7 @@ class Grid(Space):
         origin: The position of the first unknown.
         order: How a vector runs over `shape`: "C" has the last axis fastest, "F" the first.
         image: Draw it as a picture: in grey, with y running down.
+        crs: The map projection of x and y as well-known text, for the NetCDF file.
     """
 
     def __init__(
@@ -34,13 +35,14 @@ class Grid(Space):
         order: str = "C",
         *,
         image: bool = False,
+        crs: str = "",
     ) -> None:
-        self.image = image
+        self.image, self.crs = image, crs
         counts = [shape] if np.ndim(shape) == 0 else list(shape)
         self.shape = tuple(whole_number(count, "a grid's shape") for count in counts)
         if not 1 <= len(self.shape) <= 3:
             raise InputError(f"a grid has one to three axes, not shape {self.shape}")
-        size = float(np.prod(self.shape, dtype=float))
+        size = float(np.prod([min(count, 1e30) for count in self.shape], dtype=float))
         require_memory(_BYTES_PER_UNKNOWN * size, f"a grid of shape {self.shape}")
         super().__init__(int(size))
         self.spacing, self.origin = (
@@ -67,23 +69,28 @@ class Grid(Space):
         return self.origin + self.spacing * np.transpose(indices)
 
     def layout(self) -> Layout:
-        return Layout(self.coordinates, self.shape, self.order, image=self.image)
+        return Layout(self.coordinates, self.shape, self.order, image=self.image, crs=self.crs)
 
     def number(self, indices: Indices) -> Indices:
         """The place in a vector of each row of `indices`, clipped to the grid."""
         return np.ravel_multi_index(tuple(indices.T), self.shape, mode="clip", order=self.order)
 
-    def locate(self, points: Any, what: str) -> Array:
-        """`points` in units of cells from the first unknown; one outside the cells is refused."""
+    def local(self, points: Any, what: str) -> Array:
+        """`points` in units of cells from the first unknown."""
         points = real_points(points, len(self.shape), f"the {what} positions")
-        local = (points - self.origin) / self.spacing
+        return (points - self.origin) / self.spacing
+
+    def locate(self, points: Any, what: str, remedy: str = "") -> Array:
+        """The same, refusing one outside the cells."""
+        local = self.local(points, what)
         last = np.array(self.shape) - 0.5
         outside = np.flatnonzero(np.any((local < -0.5 - SLACK) | (local > last + SLACK), axis=1))
         if len(outside):
             low, high = self.origin - self.spacing / 2, self.origin + last * self.spacing
+            first = np.asarray(points, dtype=float).reshape(local.shape)[outside[0]]
             extent = " × ".join(f"[{a:.10g}, {b:.10g}]" for a, b in zip(low, high, strict=True))
             raise InputError(
-                f"{what} {outside[0] + 1} at {points[outside[0]].tolist()} is outside the grid, "
-                f"which covers {extent} ({len(outside)} in all)"
+                f"{what} {outside[0] + 1} at {first.tolist()} is outside the grid, "
+                f"which covers {extent} ({len(outside)} in all){remedy}"
             )
         return local

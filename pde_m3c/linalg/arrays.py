@@ -11,9 +11,19 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
 
+def plain(values: Any) -> Any:
+    """A table's columns of pandas' own number types as an array, with NaN for their gaps."""
+    if type(values).__module__.partition(".")[0] != "pandas" or not hasattr(values, "to_numpy"):
+        return values
+    kinds = [x.kind for x in values.dtypes] if values.ndim == 2 else [values.dtype.kind]
+    return (
+        values.to_numpy(float, na_value=np.nan) if set(kinds) <= set("biuf") else values.to_numpy()
+    )
+
+
 def real_array(values: Any, name: str) -> Array:
     """`values` as a new array of finite float64, or an `InputError` that calls them `name`."""
-    if np.ma.is_masked(values):
+    if np.ma.is_masked(values := plain(values)):
         raise InputError(f"{name} has masked entries; remove or fill them")
     try:
         array = np.asarray(values)
@@ -51,7 +61,7 @@ def real_vector(values: Any, name: str) -> Array:
 def gappy_vector(values: Any, name: str) -> Array:
     """As `real_vector`, but NaN where an entry is NaN, masked or None."""
     try:
-        array: Any = np.ma.asarray(values)
+        array: Any = np.ma.asarray(values := plain(values))
         array = array.astype(float) if array.dtype.kind == "O" else array
     except (TypeError, ValueError):
         return real_vector(values, name)

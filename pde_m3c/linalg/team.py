@@ -13,6 +13,7 @@ import numpy as np
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array, whole_number
 from pde_m3c.linalg.launch import start_mpi, world
+from pde_m3c.linalg.stages import each
 
 # A mesh that fits on one rank gains little from more than these.
 MOST_COMPANIONS = 4
@@ -122,13 +123,13 @@ class Team:
         """
         if self._working or self.groups == 1:
             self._prepare(prepare)
-            return [work(part) for part in _slices(0, columns, width)]
+            return each(work, _slices(0, columns, width))
         outcome: list[T] | SolveError
         self._working = True
         try:
             with in_step():
                 self._prepare(prepare)
-            outcome = [work(part) for part in _slices(*self._part(columns, self.group), width)]
+            outcome = each(work, _slices(*self._part(columns, self.group), width))
         except SolveError as error:
             outcome = error
         finally:

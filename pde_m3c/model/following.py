@@ -36,7 +36,7 @@ class Following(ForwardModel):
             model._is_logarithmic,
         )
         self._readings_per_sensor, self._is_matrix = model._readings_per_sensor, model._is_matrix
-        self._tangents = [(values, model)]
+        self._places, self._tangents = model._places, [(values, model)]
 
     @property
     def parameters(self) -> dict[str, Parameter]:

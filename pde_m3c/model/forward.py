@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ class ForwardModel(ABC):
     space: Space | None = None
     # For point data, where they are.
     _sites: Sites | None = None
+    # For pictures: points of shape (count, 1, dimension), and rays with both their ends.
+    _places: Sequence[Array] = ()
     # Whether A may differ from that of the first release, whose checkpoints then restart.
     _revised = False
     # Whether it is a matrix already, so that there is nothing to gain from keeping it.
@@ -109,8 +112,9 @@ class _Matrix(ForwardModel):
 
     _is_matrix = True
 
-    def __init__(self, matrix: Any, sites: Sites | None = None) -> None:
-        self._matrix, self._transpose, self._sites = matrix, matrix.T, sites
+    def __init__(self, matrix: Any, given: Any = None) -> None:
+        self._matrix, self._transpose = matrix, matrix.T
+        self._sites, self._places = getattr(given, "_sites", None), getattr(given, "_places", ())
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
 
     def apply(self, x: Array, /, **values: Any) -> Array:
@@ -196,7 +200,7 @@ def as_forward_model(forward: Any) -> ForwardModel:
     if sparse.issparse(forward):
         matrix = sparse.csc_array(forward, copy=True)
         matrix.data = real_array(matrix.data, "the forward matrix")
-        return _Matrix(compact(matrix), getattr(forward, "_sites", None))
+        return _Matrix(compact(matrix), forward)
     matrix = real_array(forward, "the forward matrix")
     if matrix.ndim != 2:
         raise InputError(f"the forward matrix must have two axes, but has shape {matrix.shape}")

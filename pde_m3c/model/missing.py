@@ -35,7 +35,7 @@ class KeptRows(ForwardModel):
 
     def __init__(self, model: ForwardModel, kept: np.ndarray) -> None:
         self._model, self._kept = model, kept
-        self.space, self._revised = model.space, model._revised
+        self.space, self._revised, self._places = model.space, model._revised, model._places
         self._readings_per_sensor, self._log_scale = model._readings_per_sensor, model._log_scale
         self._is_linear, self._is_logarithmic = model._is_linear, model._is_logarithmic
         self.shape = model.shape and (int(kept.sum()), model.shape[1])

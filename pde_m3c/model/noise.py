@@ -12,6 +12,7 @@ from scipy import sparse
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, Indices, real_vector
 from pde_m3c.model.correlations import AlongPositions, Correlation, Known
+from pde_m3c.model.indexes import index_of
 from pde_m3c.model.noise_covariance import NoiseCovariance
 from pde_m3c.model.parameter import Parameter, Values, parameters_among, positive_setting
 from pde_m3c.model.roles import VARIANCE, Role
@@ -56,6 +57,14 @@ class Noise:
             raise InputError("the noise needs a variance or a std")
         if isinstance(std, Parameter):
             raise InputError("noise.std holds known values; estimate noise.variance instead")
+        rows = {
+            "std": std,
+            "groups": groups,
+            "correlation": correlation,
+            "positions": positions,
+            "series": series,
+        }
+        self._indexes = {f"noise.{name}": index_of(values) for name, values in rows.items()}
         self._std = np.ones(1) if std is None else real_vector(std, "noise.std")
         if np.any(self._std <= 0):
             first = int(np.argmax(self._std <= 0))

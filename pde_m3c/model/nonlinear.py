@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class NonlinearModel(ABC):
     _has_lasting_jacobians = False
     # As for a `ForwardModel`, of its Jacobians.
     _readings_per_sensor = 1
+    _places: Sequence[Array] = ()
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -57,7 +58,7 @@ class Tangent(ForwardModel):
 
     def __init__(self, model: NonlinearModel, z: Array, counts: Counter[str]) -> None:
         self._model, self._z, self._counts = model, z, counts
-        self.shape, self.space = model.shape, model.space
+        self.shape, self.space, self._places = model.shape, model.space, model._places
         self._readings_per_sensor = model._readings_per_sensor
         self._values: Values | None = None
         self._data, self._turn = np.empty((0, 1)), object()

@@ -65,7 +65,7 @@ class _Scaled(ForwardModel):
 
     def __init__(self, inner: ForwardModel, z: Array) -> None:
         self._inner, self._z, self._scale = inner, z[:, None], np.exp(z)[:, None]
-        self.shape, self.space = inner.shape, inner.space
+        self.shape, self.space, self._places = inner.shape, inner.space, inner._places
         self._readings_per_sensor = inner._readings_per_sensor
         self._log_scale = z if inner._is_linear else None
 

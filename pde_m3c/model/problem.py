@@ -11,6 +11,7 @@ from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, Indices, own_rows, real_array
 from pde_m3c.linalg.team import from_root, on_all_ranks
 from pde_m3c.model.forward import as_forward_model
+from pde_m3c.model.indexes import index_of, order_warnings
 from pde_m3c.model.missing import KeptRows, present_data
 from pde_m3c.model.noise import Noise
 from pde_m3c.model.parameter import Parameter, Value, Values
@@ -18,7 +19,7 @@ from pde_m3c.model.prior import Prior
 from pde_m3c.model.remainder import Remainder
 from pde_m3c.model.roles import MODEL, Kind, Role
 from pde_m3c.model.space import History, Space
-from pde_m3c.model.trend import covariate_columns, require_independent
+from pde_m3c.model.trend import covariate_columns, named_columns, require_independent
 
 
 class Problem:
@@ -81,8 +82,8 @@ class Problem:
         self._check_sizes()
         if not self.kept.all():
             self.forward = KeptRows(self.forward, self.kept)
-        self.trend = covariate_columns({} if covariates is None else covariates, self.kept)
-        self.covariates = list(covariates or {})
+        covariates = named_columns({} if covariates is None else covariates)
+        self.trend, self.covariates = covariate_columns(covariates, self.kept), list(covariates)
         if self.covariates:
             require_independent(self.covariates, self.trend / np.sqrt(self.noise.stated)[:, None])
         self.between_nodes = between_nodes
@@ -91,7 +92,11 @@ class Problem:
                 "between_nodes needs a Matérn prior, and as the forward model fem.Points or the "
                 "matrix just as point_matrix gives it"
             )
-        self.notes = self.noise.warnings(self.data_numbers)
+        indexes = {f"the covariate {k!r}": index_of(x) for k, x in covariates.items()}
+        indexes |= noise._indexes | {
+            "the forward model": getattr(forward, "_index", index_of(forward))
+        }
+        self.notes = [*self.noise.warnings(self.data_numbers), *order_warnings(data, indexes)]
         self._parts: dict[str, Any] = {
             "noise": self.noise,
             "prior": self.prior,

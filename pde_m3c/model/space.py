@@ -22,6 +22,7 @@ class Layout:
         image: Whether the grid is a picture, with y running down.
         corners: For one value in each cell, the vertices that the `cells` refer to.
         times, components: The unknowns run over the times, the places, and fastest the components.
+        crs: The map projection, if there is one, as well-known text.
     """
 
     coordinates: Array
@@ -33,6 +34,7 @@ class Layout:
     corners: Array | None = None
     times: Array | None = None
     components: int = 1
+    crs: str = ""
 
     def frames(self, values: Array) -> Array:
         """A value for each unknown, by time, place and component."""

@@ -41,6 +41,7 @@ class Stack(ForwardModel):
             zip(shapes, map(slice, np.cumsum([0, *counts]), np.cumsum(counts)), strict=True)
         )
         self._place()
+        self._places = [places for model in self._models.values() for places in model._places]
         self._is_linear = all(model._is_linear for model in self._models.values())
         self._is_logarithmic = all(model._is_logarithmic for model in self._models.values())
         found: dict[str, set[int]] = {}

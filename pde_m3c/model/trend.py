@@ -12,10 +12,20 @@ from pde_m3c.linalg.arrays import Array, gappy_vector, real_vector
 COLLINEAR = 1e-10
 
 
-def covariate_columns(covariates: Any, kept: np.ndarray, rows: str = "the data") -> Array:
-    """H, for the `kept` rows. One number stands for a constant column."""
-    if not isinstance(covariates, Mapping) or not all(isinstance(k, str) for k in covariates):
+def named_columns(covariates: Any) -> dict[str, Any]:
+    """From a dictionary, a DataFrame or a Dataset."""
+    is_table = isinstance(covariates, Mapping) or hasattr(covariates, "columns")
+    if not is_table or not all(isinstance(name, str) for name in covariates):
         raise InputError('covariates must be a dictionary of columns by name, as {"depth": column}')
+    if len(columns := dict(covariates.items())) < len(list(covariates)):
+        raise InputError(f"two of the covariates {list(covariates)} have the same name")
+    return columns
+
+
+def covariate_columns(
+    covariates: dict[str, Any], kept: np.ndarray, rows: str = "the data"
+) -> Array:
+    """H, for the `kept` rows. One number stands for a constant column."""
     matrix = np.empty((np.sum(kept), len(covariates)))
     for column, (name, values) in zip(matrix.T, covariates.items(), strict=True):
         values = gappy_vector(values, what := f"the covariate {name!r}")

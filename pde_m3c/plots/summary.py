@@ -1,21 +1,25 @@
-"""summary.png: fields on shared scales, the leave-one-out residuals and the search."""
+"""summary.png: fields on shared scales, the residuals, the posterior of θ and the search."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import batched
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.posterior.result import Result
-from pde_m3c.model.space import Layout
-from pde_m3c.plots.fields import Panel, draw_field
+from pde_m3c.plots.diagnostics import draw_residuals, draw_search, headline
+from pde_m3c.plots.fields import Panel, cuts, draw_field
 from pde_m3c.plots.frames import draw_history, is_curves, separate, snapshots
+from pde_m3c.plots.parameters import draw_marginals
 
 # In inches: the room for one panel, and its margins to the left, the right, below and above.
 _CELL, _MARGINS = (4.3, 3.2), (0.75, 0.45, 0.5, 0.3)
+
+type Plot = Callable[[Any], None]
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Extras:
     """What a demo adds: panels that replace the mean and the truth, and plots on given axes."""
 
     panels: list[Panel] = field(default_factory=list)
-    plots: list[Callable[[Any], None]] = field(default_factory=list)
+    plots: list[Plot] = field(default_factory=list)
     columns: int = 3
 
 
@@ -32,83 +36,78 @@ def estimate_panel(posterior: Any) -> Panel:
     return Panel(f"Posterior {'median' if posterior.logarithmic else 'mean'}", posterior.median)
 
 
-def draw_summary(path: Path, result: Result, data: Array, layout: Layout, extras: Extras) -> None:
-    """Draw the picture of a result whose posterior holds whole fields."""
+def std_panel(posterior: Any) -> Panel:
+    """The one that the sensors are drawn on, since they explain it."""
+    title = "Posterior std" + " of the logarithm" * posterior.logarithmic
+    return Panel(title, posterior.std, "std", places=posterior._scene.places)
+
+
+def style() -> AbstractContextManager[Any]:
+    """Names come from the user, and must not be read as TeX."""
     # matplotlib takes half a second to import, which only a rank that draws should pay.
     from matplotlib import rc_context
-    from matplotlib.figure import Figure
 
-    posterior = result.posterior
-    panels = extras.panels or [estimate_panel(posterior)]
-    compared, frames = panels, snapshots(layout, posterior.median)
-    panels = panels + [Panel(f"Part: {k}", x, k) for k, x in posterior.parts.items()]
-    spread = Panel(
-        "Posterior std" + " of the logarithm" * posterior.logarithmic, posterior.std, "std"
-    )
-    panels = [*panels, spread] * (not is_curves(layout))
+    return rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9})
+
+
+def field_plots(posterior: Any, panels: list[Panel]) -> list[Plot]:
+    """One for each frame, component and slice of each of the `panels`."""
+    layout = posterior._scene.layout
+    frames = snapshots(layout, posterior.median)
     panels = [one for panel in panels for one in separate(panel, layout, frames)]
-    predicted, std = posterior.leave_one_out()
-    plots = [lambda axes: _residuals(axes, (data - predicted) / std), *extras.plots]
+    # With frames or components to show as well, one slice of each has to do.
+    most = 3 if layout.times is None and layout.components == 1 else 1
+    plots: list[Plot] = []
+    for panel in panels:
+        same = np.concatenate([p.values for p in panels if p.quantity == panel.quantity])
+        draw = partial(
+            draw_field, panel=panel, layout=panel.layout or layout, limits=(same.min(), same.max())
+        )
+        plots += [partial(draw, across=axis) for axis in cuts(panel.layout or layout)[:most]]
+    return plots
+
+
+def draw_summary(figure: Any, result: Result, extras: Extras) -> None:
+    """Of a result whose posterior has whole fields and a scene."""
+    posterior, layout = result.posterior, result.posterior._scene.layout
+    compared = extras.panels or [estimate_panel(posterior)]
+    parts = [Panel(f"Part: {name}", values, name) for name, values in posterior.parts.items()]
+    plots = field_plots(
+        posterior, [*compared, *parts, std_panel(posterior)] * (not is_curves(layout))
+    )
     if layout.times is not None:
         others = [p for p in compared if not np.array_equal(p.values, posterior.median)]
         truths = [panel for panel in others if panel.layout is None]
-        plots.insert(0, lambda axes: draw_history(axes, layout, truths, posterior))
-    if result.history:
-        plots.append(lambda axes: _search(axes, result))
-    count = len(panels) + len(plots)
-    columns = 2 if count == 4 or layout.components == 2 else extras.columns
-    rows, headline = -(-count // columns), _headline(result, columns)
-    # Names come from the user, and must not be read as TeX.
-    with rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
-        figure = _figure(Figure, rows, columns, headline.count("\n") + 1)
-        cells = (figure.add_subplot(rows, columns, k + 1) for k in range(count))
-        for panel in panels:
-            same = np.concatenate([p.values for p in panels if p.quantity == panel.quantity])
-            draw_field(next(cells), panel, panel.layout or layout, (same.min(), same.max()))
-        for plot in plots:
-            plot(next(cells))
-        figure.suptitle(headline, y=1 - 0.08 / figure.get_figheight())
-        figure.savefig(path, dpi=110, pil_kwargs={"compress_level": 2})
+        plots.append(lambda axes: draw_history(axes, layout, truths, posterior))
+    plots += [partial(draw_residuals, result=result), *extras.plots]
+    plots += [partial(draw_marginals, result=result)] * bool(result.labels)
+    plots += [partial(draw_search, result=result)] * bool(result.history)
+    columns = 2 if len(plots) == 4 or layout.components == 2 else extras.columns
+    arrange(figure, plots, columns, headline(result, columns))
 
 
-def _figure(kind: Any, rows: int, columns: int, headlines: int) -> Any:
-    """With margins that are fixed in inches. To have them measured would double the time."""
+def arrange(figure: Any, plots: list[Plot], columns: int, title: str = "") -> None:
+    """In rows, of which the last shares its width among fewer.
+
+    The margins are fixed in inches, since to have them measured would double the time.
+    """
     (across, down), (left, right, below, above) = _CELL, _MARGINS
-    width, height = across * columns, down * rows + (top := 0.1 + 0.2 * headlines)
-    figure = kind(figsize=(width, height))
-    figure.subplots_adjust(
-        left / width,
-        below / height,
-        1 - right / width,
-        1 - (top + above) / height,
-        wspace=(left + right) / (across - left - right),
-        hspace=(below + above) / (down - below - above),
-    )
-    return figure
+    rows, top = [*batched(plots, columns)], 0.1 + 0.2 * len(title.splitlines())
+    width, height = across * len(rows[0]), down * len(rows) + top
+    figure.set_size_inches(width, height)
+    for row, some in enumerate(rows):
+        for column, plot in enumerate(some):
+            room = width / len(some)
+            corner = (column * room + left) / width, ((len(rows) - 1 - row) * down + below) / height
+            size = (room - left - right) / width, (down - below - above) / height
+            plot(figure.add_axes((*corner, *size)))
+    figure.suptitle(title, y=1 - 0.08 / height)
 
 
-def _headline(result: Result, per_line: int) -> str:
-    scalars = [
-        f"{name} = {value:.4g} ± {result.theta_std[name]:.2g}"
-        for name, value in result.theta.items()
-        if np.ndim(value) == 0
-    ]
-    lines = map(",  ".join, batched(scalars[: 2 * per_line], per_line))
-    return "\n".join([f"{result.method}: {result.status.split(':')[0]}", *lines])
+def save_summary(path: Path, result: Result, extras: Extras) -> None:
+    """With no window, whatever matplotlib's backend is."""
+    from matplotlib.figure import Figure
 
-
-def _residuals(axes: Any, residuals: Array) -> None:
-    axes.plot(residuals, ".", markersize=max(1, 6 - np.log10(len(residuals))), alpha=0.7)
-    for level in (-2, 2):
-        axes.axhline(level, color="gray", linestyle="--", linewidth=0.8)
-    known = np.abs(residuals[np.isfinite(residuals)])
-    title = f"Leave-one-out residuals ({np.sum(known <= 2) / max(len(known), 1):.0%} within ±2)"
-    axes.set(title=title, xlabel="number of the datum", ylabel="residual / its std")
-
-
-def _search(axes: Any, result: Result) -> None:
-    key = "predicted_decrease" if "predicted_decrease" in result.history[0] else "relative_step"
-    values = np.maximum([line[key] for line in result.history], 1e-12)
-    axes.plot(np.log10(values), "o-", markersize=3)
-    axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.set(title="Search", xlabel="outer iteration", ylabel=f"log₁₀ {key.replace('_', ' ')}")
+    with style():
+        draw_summary(figure := Figure(), result, extras)
+        figure.savefig(path, dpi=110, pil_kwargs={"compress_level": 2})

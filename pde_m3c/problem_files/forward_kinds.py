@@ -1,6 +1,6 @@
 """The [forward] table of a problem file."""
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,66 +8,30 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from pde_m3c.errors import InputError
+from pde_m3c.grid.covering import grid_for_points, grid_for_rays
 from pde_m3c.grid.lattice import Grid
-from pde_m3c.grid.registration import register
 from pde_m3c.grid.sampling import point_matrix, ray_matrix
-from pde_m3c.grid.warps import SuperResolution
-from pde_m3c.linalg.arrays import Array, real_array, whole_number
+from pde_m3c.linalg.arrays import Array, real_array
 from pde_m3c.model.forward import PlacedMatrix
-from pde_m3c.model.parameter import Parameter
-from pde_m3c.model.space import Cloud, Space
-from pde_m3c.problem_files.data import Data
-from pde_m3c.problem_files.sections import Section
+from pde_m3c.model.space import Cloud
+from pde_m3c.problem_files.domain import PLACE_KEYS, Domain
+from pde_m3c.problem_files.sections import TABLE_KEYS, Section
 from pde_m3c.readers.arrays import read_matrix
-from pde_m3c.readers.tables import read_table
-
-_WARP_LIMIT = 0.2
-
-
-@dataclass(frozen=True)
-class Domain:
-    """The `space` of the unknowns, if the file has one; for a mesh, its tags and its solver.
-
-    The `data` say which rows of a table of positions may be empty.
-    """
-
-    space: Space | None
-    tagged: Any = None
-    solver: str = "auto"
-    data: Data | None = None
-
-
-def _positions(section: Section, domain: Domain, *prefixes: str) -> list[Array]:
-    """For each prefix, the columns <prefix>x, <prefix>y and <prefix>z that the domain needs."""
-    if domain.space is None:
-        raise section.error("kind", "needs a [grid] or a [mesh]")
-    table = read_table(section.path(), decimal=section.decimal())
-    dimension, gaps = (
-        domain.space.coordinates.shape[1],
-        domain.data.missing if domain.data else False,
-    )
-
-    def column(name: str) -> Array:
-        values = table.numbers(name, gaps)
-        return domain.data.filled(values) if domain.data else values
-
-    for name in (prefix + axis for prefix in prefixes for axis in "xyz"[dimension:]):
-        if table.has(name) and np.ptp(column(name)) > 0:
-            raise InputError(
-                f"{table.path}: column {name!r} varies, but the domain has {dimension} axes"
-            )
-    return [np.column_stack([column(p + axis) for axis in "xyz"[:dimension]]) for p in prefixes]
 
 
 def rays(section: Section, domain: Domain) -> Any:
     """Straight rays between sources and receivers."""
-    section.allow("kind", "file", "decimal")
+    section.allow("kind", *PLACE_KEYS, "outside")
     if isinstance(domain.space, Cloud):
         raise section.error("kind", "needs a [grid] or a [mesh], since a ray runs between unknowns")
-    ends = _positions(section, domain, "source_", "receiver_")
+    outside = section.choice("outside", ("refuse", "clip"), "refuse")
+    if outside == "clip" and domain.tagged is not None:
+        raise section.error("outside", "needs a grid; rays are not clipped to a mesh")
+    choose = partial(grid_for_rays, clip=outside == "clip")
+    ends = domain.locate(section, ("source", "receiver"), choose)
     with section.blaming(f"file {section.path().name}"):
         if isinstance(domain.space, Grid):
-            return ray_matrix(domain.space, *ends)
+            return ray_matrix(domain.space, *ends, outside=outside)
         from pde_m3c.fem import Rays
 
         return Rays(domain.space.dolfinx, *ends)  # type: ignore[union-attr]
@@ -75,12 +39,12 @@ def rays(section: Section, domain: Domain) -> Any:
 
 def points(section: Section, domain: Domain) -> Any:
     """The field's own values."""
-    section.allow("kind", "file", "decimal", "between_nodes")
-    return _sensors(section, domain)
+    section.allow("kind", *PLACE_KEYS, "between_nodes")
+    return _sensors(section, domain, one_each=True)
 
 
-def _sensors(section: Section, domain: Domain) -> Any:
-    (positions,) = _positions(section, domain, "")
+def _sensors(section: Section, domain: Domain, *, one_each: bool) -> Any:
+    (positions,) = domain.locate(section, ("",), grid_for_points, one_each=one_each)
     with section.blaming(f"file {section.path().name}"):
         if isinstance(domain.space, Grid):
             return point_matrix(domain.space, positions)
@@ -104,12 +68,9 @@ def _at_unknowns(unknowns: Array, sensors: Array) -> Any:
 
 def matrix(section: Section, domain: Domain) -> Any:
     """A stored matrix. On a mesh its columns follow the vertices of the mesh file."""
-    section.allow("kind", "file", "variable", "decimal")
-    selection = section.selection()
-    values, space = (
-        read_matrix(section.path(), selection["variable"], decimal=selection["decimal"]),
-        domain.space,
-    )
+    section.allow("kind", *TABLE_KEYS, "variable")
+    domain.data.require_order()
+    values, space = read_matrix(section.path(), **section.selection()), domain.space
     if space is not None and values.shape[1] != space.size:
         unknowns = (
             f"{space.shape}, {space.size} in all" if isinstance(space, Grid) else (space.size,)
@@ -127,7 +88,8 @@ def matrix(section: Section, domain: Domain) -> Any:
 def advection_diffusion(section: Section, domain: Domain) -> Any:
     """Transport of the unknown initial state, or source, by a wind or a steady flow."""
     keys = "times", "steps", "diffusivity", "velocity", "flow", "dirichlet", "source_times"
-    section.allow("kind", "file", "decimal", *keys)
+    section.allow("kind", *PLACE_KEYS, *keys)
+    domain.data.require_order()
     if domain.tagged is None:
         raise section.error("kind", "needs a [mesh]")
     if ("velocity" in section) == ("flow" in section):
@@ -135,7 +97,7 @@ def advection_diffusion(section: Section, domain: Domain) -> Any:
     from pde_m3c import fem
     from pde_m3c.fem.meshes import zero_on
 
-    sensors = _sensors(section, domain)
+    sensors = _sensors(section, domain, one_each=False)
     space, groups = (
         sensors.space.dolfinx,
         section.get("dirichlet", list, "a list of boundary groups", []),
@@ -165,8 +127,8 @@ def _velocity(section: Section, domain: Domain) -> tuple[Any, Any]:
         return section.setting("velocity"), None
     from pde_m3c.fem import constant
 
-    source, mesh = section.section("velocity").allow("file", "decimal"), domain.tagged.mesh
-    table = read_table(source.path(), decimal=source.decimal())
+    source, mesh = section.section("velocity").allow(*TABLE_KEYS), domain.tagged.mesh
+    table = source.table()
     times, *parts = map(table.numbers, ["time", *"uvw"[: mesh.geometry.dim]])
     last = np.max(np.hstack([section.numbers("times")]))
     if np.any(np.diff(times) <= 0) or times[0] > 0 or times[-1] < last:
@@ -199,19 +161,6 @@ def _flow(section: Section, domain: Domain) -> Any:
         section.numbers("radius", 1.0),
         walls,
     ).velocity
-
-
-def super_resolution(section: Section, frames: Array) -> SuperResolution:
-    """Affine warps of one image. Without a start they are pre-registered."""
-    section.allow("kind", "factor", "warps")
-    with section.blaming():
-        factor = whole_number(section.get("factor", int, "a whole number"), "the factor")
-        warps = section.setting("warps", Parameter())
-        if isinstance(warps, Parameter) and warps.start is None:
-            bounds = warps.bounds or (-_WARP_LIMIT, _WARP_LIMIT)
-            start = register(frames, float(np.abs(bounds).min(initial=1.0)) or _WARP_LIMIT)
-            warps = Parameter(np.clip(start, *bounds), bounds, warps.prior)
-        return SuperResolution((factor * frames.shape[1], factor * frames.shape[2]), factor, warps)
 
 
 KINDS = {

@@ -8,7 +8,7 @@ from scipy import sparse
 from pde_m3c.errors import InputError
 from pde_m3c.model.noise import Noise
 from pde_m3c.problem_files.data import Data
-from pde_m3c.problem_files.sections import Section
+from pde_m3c.problem_files.sections import TABLE_KEYS, Section
 from pde_m3c.readers.arrays import read_matrix
 
 KEYS: tuple[str, ...] = ("variance", "std", "groups", "correlation", "covariance")
@@ -33,6 +33,8 @@ def read_noise(section: Section, data: Data) -> Noise:
     if "correlation" in section:
         given["correlation"] = _matrix(section, "correlation", data)
     if "covariance" in section:
+        if data.is_logarithm:
+            raise section.error("covariance", "is not transformed; give `std` and a `correlation`")
         own = np.square(given.pop("std", 0.0))
         if np.size(own) not in (1, len(data.values)):
             raise section.error("std", f"has {np.size(own)} values for {len(data.values)} data")
@@ -49,12 +51,16 @@ def _stated_std(section: Section, data: Data) -> Any:
         first = int(np.argmax(values <= 0))
         place = data.place(section, "std", first)
         raise InputError(f"{place}: a noise std must be positive, not {values[first]:g}")
-    return values
+    # A stated error is in the units of its datum, and that of the logarithm is their ratio.
+    stated = (
+        data.is_logarithm and section.holds("std", str | dict) and len(values) == len(data.given)
+    )
+    return values / data.filled(data.given.copy()) if stated else values
 
 
 def _matrix(section: Section, key: str, data: Data) -> Any:
-    source = section.source(key).allow("file", "variable", "decimal")
-    matrix = read_matrix(source.path(), source.selection()["variable"], decimal=source.decimal())
+    source = section.source(key).allow(*TABLE_KEYS, "variable")
+    matrix = read_matrix(source.path(), **source.selection())
     if matrix.shape != (len(data.values),) * 2:
         raise section.error(key, f"has shape {matrix.shape}, but there are {len(data.values)} data")
     return matrix

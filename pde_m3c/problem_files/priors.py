@@ -10,7 +10,7 @@ from pde_m3c.model.prior import Prior, White
 from pde_m3c.model.space import Cloud, History, Space
 from pde_m3c.model.space_time import SpaceTime
 from pde_m3c.model.sums import Sum
-from pde_m3c.problem_files.forward_kinds import Domain
+from pde_m3c.problem_files.domain import Domain
 from pde_m3c.problem_files.sections import FILE_KEYS, Section
 from pde_m3c.readers.arrays import read_array
 

@@ -13,10 +13,12 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.model.hyperpriors import Exponential, Gamma, Gaussian, Hyperprior, LogNormal
 from pde_m3c.model.parameter import Parameter
+from pde_m3c.readers.tables import Table, read_table
 from pde_m3c.readers.text import read_text
 
 ESTIMATE = "estimate"
-FILE_KEYS = ("file", "column", "variable", "decimal")
+TABLE_KEYS = ("file", "decimal", "sheet")
+FILE_KEYS = (*TABLE_KEYS, "column", "variable")
 _REQUIRED = object()
 _HYPERPRIORS: dict[str, Any] = {
     "gaussian": Gaussian,
@@ -187,14 +189,26 @@ class Section:
             values = (self.get(name, int | float, "a number") for name in names)
             return _HYPERPRIORS[kind](*values) if names else None
 
-    def decimal(self) -> str | None:
-        """The decimal mark of this section's file, if it is given."""
-        return self.choice("decimal", (".", ","), None)
+    def table(self) -> Table:
+        """This section's file."""
+        choice = self.selection()
+        return read_table(self.path(), decimal=choice["decimal"], sheet=choice["sheet"])
 
     def selection(self) -> dict[str, Any]:
-        """Which part of this section's file to read."""
+        """Which part of this section's file to read, and how."""
         return {
             "variable": self.get("variable", str, "a name", None),
             "column": self.get("column", str | int, "a name, or a position from 1", None),
-            "decimal": self.decimal(),
+            "decimal": self.choice("decimal", (".", ","), None),
+            "sheet": self.get("sheet", str | int, "a name, or a position from 1", None),
         }
+
+    def inheriting(self, other: "Section") -> "Section":
+        """With the file of the `other` if it has none, and how to read it if that is its file."""
+        if "file" in self and (not other.holds("file", str) or self.path() != other.path()):
+            return self
+        return Section(
+            self.file,
+            self._name,
+            {k: other._items[k] for k in TABLE_KEYS if k in other} | self._items,
+        )

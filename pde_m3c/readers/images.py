@@ -23,6 +23,13 @@ _LUMINANCE = np.array([299.0, 587.0, 114.0])
 _PNG_DEPTH_BYTE = 24
 
 
+def is_image(path: Path) -> bool:
+    """By its name or its first bytes."""
+    return path.suffix.lower() in IMAGE_SUFFIXES or first_bytes(path).startswith(
+        (b"\x89PNG", b"\xff\xd8", b"II*", b"MM\0")
+    )
+
+
 def read_image(path: Path) -> Array:
     """One image in the file's own units, shape (rows, columns), the top row first.
 

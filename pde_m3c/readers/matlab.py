@@ -1,9 +1,11 @@
-"""One variable of a MATLAB file, in MATLAB's own shape."""
+"""One variable of a MATLAB file, in MATLAB's own shape. A struct's field is "struct.field"."""
 
 import io
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,9 +23,11 @@ _INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64
 _NUMERIC = {"double", "single", "logical", "sparse", *_INTEGERS}
 # Codes of the version 5 format, which versions 6 and 7 share.
 _ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_COMPRESSED, _SPARSE_CLASS, _OBJECT_CLASS, _COMPLEX_FLAG = 15, 5, 17, 0x800
+_BYTES, _MATRIX, _COMPRESSED, _COMPLEX_FLAG = 1, 14, 15, 0x800
+_STRUCT_CLASS, _SPARSE_CLASS, _NUMERIC_CLASSES = 2, 5, range(5, 16)
 # The start of a variable that is sure to hold its name and shape, even if compressed.
 _HEAD_BYTES = 4096
+_DEEPEST = 20
 
 
 def load_mat(path: Path, choose: Chooser) -> Any:
@@ -33,23 +37,14 @@ def load_mat(path: Path, choose: Chooser) -> Any:
     if start.isascii() and b"\0" not in start and not start.startswith(b"MATLAB"):
         raise InputError(f"{path} is text, not a binary MATLAB file; write it with save -v7")
     with path.open("rb") as file:
-        is_version_5 = scipy.io.matlab.matfile_version(file)[0] == 1
-        listed = list(_variables(file)) if is_version_5 else scipy.io.whosmat(file)
-        name = choose(
-            {
-                name: shape if kind in _NUMERIC else None
-                for name, shape, kind in listed
-                if not name.startswith("__")
+        if scipy.io.matlab.matfile_version(file)[0] == 1:
+            source, name = _Version5(path, file).extract(choose), "x"
+        else:
+            listed = {
+                k: shape if kind in _NUMERIC else None for k, shape, kind in scipy.io.whosmat(file)
             }
-        )
-        position = [entry[0] for entry in listed].index(name)
-        _, shape, kind = listed[position]
-        # A logical matrix is listed as such whether it is sparse or not.
-        if kind not in ("sparse", "logical"):
-            require_room(path, shape)
-        if is_version_5:
-            _check_elements(file, position)
-        value = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
+            source, name = file, choose(listed)
+        value = scipy.io.loadmat(source, variable_names=[name], spmatrix=False)[name]
     if isinstance(value, str):
         # SciPy returns the message of a failed read in the variable's place.
         raise ValueError(value)
@@ -58,60 +53,95 @@ def load_mat(path: Path, choose: Chooser) -> Any:
     return value
 
 
-def _variables(file: IO[bytes]) -> Iterator[tuple[str, Shape, str]]:
-    """As `whosmat`, which fails on a whole file for one string, table or other object."""
-    file.seek(0)
-    header = file.read(128)
-    tag = _tag(header)
-    while opening := file.read(8):
-        kind, length = tag.unpack(opening)
-        head = file.read(min(length, _HEAD_BYTES))
-        file.seek(length - len(head), 1)
-        plain = (
-            zlib.decompressobj().decompress(head, _HEAD_BYTES)
-            if kind == _COMPRESSED
-            else opening + head
-        )
-        if tag.unpack_from(plain, 16)[0] & 0xFF == _OBJECT_CLASS:
-            kind, length = tag.unpack_from(plain, 24)
-            name = plain[28:][: kind >> 16] if kind >> 16 else plain[32:][:length]
-            yield name.decode("latin1"), (), "object"
-        else:
-            yield scipy.io.whosmat(io.BytesIO(header + plain))[0]
+class _Version5:
+    """Finds one array for SciPy, which crashes on a damaged part and fails on MATLAB's objects."""
 
+    def __init__(self, path: Path, file: IO[bytes]) -> None:
+        file.seek(0)
+        self._path, self._file, self._header = path, file, file.read(128)
+        self._order = "<" if self._header[126:128] == b"IM" else ">"
+        self._tag = struct.Struct(f"{self._order}II")
 
-def _tag(header: bytes) -> struct.Struct:
-    return struct.Struct("<II" if header[126:128] == b"IM" else ">II")
+    def _parts(self, body: memoryview) -> Iterator[tuple[int, memoryview]]:
+        """The type and the content of each. The last may be cut short."""
+        at = 0
+        while at < len(body):
+            kind, length = self._tag.unpack_from(body, at)
+            if kind >> 16:  # up to four bytes, packed into the tag
+                yield kind & 0xFFFF, body[at + 4 :][: kind >> 16]
+                length = 0
+            else:
+                yield kind, body[at + 8 :][:length]
+            at += 8 + length + -length % 8
 
+    def _numbers(self, content: memoryview) -> list[int]:
+        return np.frombuffer(content, f"{self._order}i4").tolist()
 
-def _check_elements(file: IO[bytes], position: int) -> None:
-    """Walk the parts of one variable, because SciPy crashes on a part of unknown type."""
-    file.seek(0)
-    tag = _tag(file.read(128))
-    for _ in range(position):
-        file.seek(tag.unpack(file.read(8))[1], 1)
-    kind, length = tag.unpack(file.read(8))
-    body = memoryview(file.read(length))
-    if kind == _COMPRESSED:
-        body = memoryview(zlib.decompressobj().decompress(body))[8:]
-    flags, _ = tag.unpack_from(body, 8)
-    # Shape, name and values follow the flags, with two index arrays if sparse.
-    parts = 3 + 2 * (flags & 0xFF == _SPARSE_CLASS) + bool(flags & _COMPLEX_FLAG)
-    at = 16
-    for _ in range(parts):
-        kind, length = tag.unpack_from(body, at)
-        if kind >> 16:  # up to four bytes, packed into the tag
-            kind, length = kind & 0xFFFF, 0
-        if kind not in _ELEMENT_TYPES or at + 8 + length > len(body):
+    def _body(self, start: int, most: int = 0) -> memoryview:
+        """Of the variable that begins there, or the `most` bytes of it."""
+        self._file.seek(start)
+        kind, length = self._tag.unpack(self._file.read(8))
+        body = self._file.read(min(length, most or length))
+        if kind == _COMPRESSED:
+            length = self._tag.unpack(zlib.decompressobj().decompress(body, 8))[1]
+            require_memory(0 if most else 3 * length, f"a variable of {self._path}")
+            body = zlib.decompressobj().decompress(body, most or length + 9)[8:]
+        if not most and len(body) < length:
+            raise ValueError("a variable is cut short")
+        return memoryview(body)
+
+    def _arrays(
+        self, name: str, whole: Callable[[], memoryview], head: memoryview
+    ) -> Iterator[tuple[str, Shape | None, Callable[[], memoryview]]]:
+        """A variable or its fields: the name, the shape if it is numeric, and what reads it."""
+        parts = [content for _, content in islice(self._parts(head), 3)]
+        kind = self._numbers(parts[0])[0] & 0xFF if parts else 0
+        if kind > _NUMERIC_CLASSES[-1] + 1:  # An object, which has no shape.
+            parts.insert(1, memoryview(b""))
+        name = name or bytes(parts[2]).decode("latin1")
+        shape = tuple(self._numbers(parts[1])) if parts else ()
+        yield name, shape if kind in _NUMERIC_CLASSES else None, whole
+        if kind == _STRUCT_CLASS and set(shape) == {1} and name.count(".") < _DEEPEST:
+            width, names, *fields = (x for _, x in islice(self._parts(whole()), 3, None))
+            length = self._numbers(width)[0]
+            for number, body in enumerate(fields):
+                field = (
+                    bytes(names[number * length :][:length]).partition(b"\0")[0].decode("latin1")
+                )
+                yield from self._arrays(f"{name}.{field}", body.toreadonly, body)
+
+    def extract(self, choose: Chooser) -> IO[bytes]:
+        """A file that has only the chosen array, under the name x."""
+        found, start, size = {}, 128, self._path.stat().st_size
+        while start < size:
+            for name, shape, whole in self._arrays(
+                "", partial(self._body, start), self._body(start, _HEAD_BYTES)
+            ):
+                found[name] = shape, whole
+            self._file.seek(start)
+            start += 8 + self._tag.unpack(self._file.read(8))[1]
+        shape, whole = found[choose({k: x[0] for k, x in found.items() if k and k[:2] != "__"})]
+        parts = list(self._parts(whole()))
+        flags = self._numbers(parts[0][1])[0]
+        if not (is_sparse := flags & 0xFF == _SPARSE_CLASS):
+            require_room(self._path, shape or ())
+        # The flags, the shape, the name and the values, with two index arrays if sparse.
+        needed = 4 + 2 * is_sparse + bool(flags & _COMPLEX_FLAG)
+        if len(parts) < needed or any(kind not in _ELEMENT_TYPES for kind, _ in parts[:needed]):
             raise ValueError("a part of the variable has an unknown type or is cut short")
-        at += 8 + length + -length % 8
+        parts[2] = _BYTES, memoryview(b"x")
+        body = b"".join(
+            self._tag.pack(kind, len(x)) + x + bytes(-len(x) % 8) for kind, x in parts[:needed]
+        )
+        return io.BytesIO(self._header + self._tag.pack(_MATRIX, len(body)) + body)
 
 
 def _load_version_73(path: Path, choose: Chooser) -> Any:
     """HDF5, with the axes of dense arrays reversed and sparse ones stored by column."""
     # Locks fail on many cluster file systems, and nothing is written.
     with h5py.File(path, "r", locking=False) as file:
-        item = file[choose({name: _shape(file[name]) for name in file if name[0] != "#"})]
+        items = dict(_items(file, ""))
+        item = items[choose({name: _shape(item) for name, item in items.items()})]
         if item.attrs.get("MATLAB_empty"):
             return np.empty((0, 0))
         if isinstance(item, h5py.Dataset):
@@ -124,6 +154,17 @@ def _load_version_73(path: Path, choose: Chooser) -> Any:
         matrix = scipy.sparse.csc_array((values, *indices), shape=_shape(item))
     check_indices(path, matrix)
     return matrix
+
+
+def _items(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for name in (name for name in group if name[0] != "#"):
+        yield prefix + name, (item := group[name])
+        is_struct = isinstance(item, h5py.Group) and item.attrs.get("MATLAB_class") in (
+            "struct",
+            b"struct",
+        )
+        if is_struct and prefix.count(".") < _DEEPEST:
+            yield from _items(item, f"{prefix}{name}.")
 
 
 def _shape(item: Any) -> Shape | None:

@@ -16,7 +16,8 @@ from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, Indices
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.readers.mesh_blocks import Block, MeshFile, shape_and_nodes
-from pde_m3c.readers.text import first_bytes, read_text
+from pde_m3c.readers.text import read_text
+from pde_m3c.readers.unpacking import unpacked
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\S+) +([01]) +([48])[ \r]*\n")
 _SECTION = re.compile(rb"^ *\$(\w+)[ \t\r]*\n", re.MULTILINE)
@@ -64,13 +65,14 @@ class _Numbers:
 
 
 def read_gmsh(path: Path) -> MeshFile:
-    require_memory(10 * path.stat().st_size, f"reading {path}")
-    header = _FORMAT.search(first_bytes(path, 4096))
-    content = path.read_bytes() if header and header[2] == b"1" else read_text(path).encode()
+    content = unpacked(path, 10)
+    if not ((header := _FORMAT.search(content[:4096])) and header[2] == b"1"):
+        content = read_text(path).encode()
     if not (header := _FORMAT.search(content)):
         raise InputError(f"{path} is not a Gmsh mesh: it has no $MeshFormat section")
     version, size = header[1].decode(), int(header[3]) if header[2] == b"1" else 0
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+    version = re.sub(r"\.?0*$", "", version) if "." in version else version
+    if version not in ("2", "2.1", "2.2", "4.1"):
         raise InputError(f"{path} has Gmsh format {version}; save it as 4.1 or 2.2")
     if size and not content.startswith(b"\1\0\0\0", header.end()):
         raise InputError(f"{path} is big-endian or corrupt; save it as text")

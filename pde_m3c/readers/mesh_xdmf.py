@@ -17,12 +17,11 @@ from scipy import sparse
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Indices
 from pde_m3c.linalg.memory import require_memory
-from pde_m3c.readers.mesh_blocks import Block, MeshFile, shape_and_nodes
+from pde_m3c.readers.mesh_blocks import Block, MeshFile, shape_and_nodes, tagged_blocks
 from pde_m3c.readers.text import read_text, reading
 
 _TYPES = {name.lower(): meshio_type for name, meshio_type in xdmf_to_meshio_type.items()}
 _POINTED_NAME = re.compile(r"""@Name=['"](.*?)['"]""")
-_TAG_NAME = re.compile(r"physical|tag|marker|name_to_read|region|subdomain", re.IGNORECASE)
 
 
 def read_xdmf(path: Path, name: str | None = None, sets: Sequence[str] | None = None) -> MeshFile:
@@ -111,18 +110,8 @@ def _blocks(path: Path, grid: Element, sets: Sequence[str] | None) -> list[Block
     else:
         shape, width = shape_and_nodes(_TYPES[kind.lower()])
         runs = [(shape, nodes if nodes.ndim == 2 else nodes.reshape(-1, width))]
-    name, tags = _tags(path, grid, sets)
-    counts = [len(nodes) for _, nodes in runs]
-    if tags is None:
-        return [Block(shape, nodes, None) for shape, nodes in runs]
-    if len(tags) != sum(counts):
-        raise InputError(f"{path}: {name!r} has {len(tags)} values for {sum(counts)} cells")
-    parts = np.split(tags, np.cumsum(counts)[:-1])
-    return [
-        # Gmsh's 0 means no group, whereas in DOLFINx it is a tag like any other.
-        Block(shape, nodes, None if name == "gmsh:physical" and not part.any() else part, name)
-        for (shape, nodes), part in zip(runs, parts, strict=True)
-    ]
+    on_cells = (item for item in grid.findall("Attribute") if item.get("Center") == "Cell")
+    return tagged_blocks(path, runs, {x.get("Name", ""): _data(path, x) for x in on_cells}, sets)
 
 
 def _mixed(path: Path, values: list[int]) -> list[tuple[str, Indices]]:
@@ -143,22 +132,3 @@ def _mixed(path: Path, values: list[int]) -> list[tuple[str, Indices]]:
         runs[-1][1].append(values[at - width : at])
         previous = code
     return [(shape, np.array(nodes)) for shape, nodes in runs]
-
-
-def _tags(path: Path, grid: Element, sets: Sequence[str] | None) -> tuple[str, Indices | None]:
-    """The cell attribute of whole numbers that is asked for, named like tags, or the only one."""
-    found = {}
-    for attribute in grid.findall("Attribute"):
-        name = attribute.get("Name", "")
-        if attribute.get("Center") == "Cell" and name != "gmsh:geometrical":
-            values = _data(path, attribute)
-            if values.size == len(values) and (values % 1 == 0).all():
-                found[name] = values.ravel().astype(np.int64)
-    names = [name for name in found if _TAG_NAME.search(name)] or list(found)
-    if sets is not None:
-        names = [name for name in found if name in sets]
-        if len(names) > 1:
-            raise InputError(f"{path}: {names} all tag the same cells; choose one")
-    elif "gmsh:physical" in names:
-        names = ["gmsh:physical"]
-    return (names[0], found[names[0]]) if len(names) == 1 else ("", None)

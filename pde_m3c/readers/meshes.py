@@ -1,4 +1,4 @@
-"""Meshes from Gmsh and XDMF files, as plain checked arrays."""
+"""Meshes from Gmsh, XDMF, VTK and DOLFIN files, as plain checked arrays."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,8 +12,10 @@ from pde_m3c.errors import InputError, InputWarning
 from pde_m3c.linalg.arrays import Array, Indices
 from pde_m3c.readers.mesh_blocks import CORNERS, DIMENSIONS, Block, MeshFile
 from pde_m3c.readers.mesh_gmsh import read_gmsh
+from pde_m3c.readers.mesh_others import SUFFIXES, read_other
 from pde_m3c.readers.mesh_xdmf import read_xdmf
 from pde_m3c.readers.text import reading
+from pde_m3c.readers.unpacking import plain_suffix
 
 _FACET_SHAPE = {"triangle": "line", "quad": "line", "tetra": "triangle", "hexahedron": "quad"}
 _FACETS: dict[str, list[tuple[int, ...]]] = {
@@ -69,18 +71,20 @@ class MeshData:
 def read_mesh_data(
     path: Path, name: str | None = None, tags: Sequence[str] | None = None
 ) -> MeshData:
-    """Read a Gmsh (2.2 or 4.1) or XDMF mesh. Higher-order cells keep their corners."""
+    """Higher-order cells keep their corners."""
     with reading(path, "a mesh"):
-        if path.suffix.lower() in (".xdmf", ".xmf"):
+        if (suffix := plain_suffix(path)) in (".xdmf", ".xmf"):
             file = read_xdmf(path, name, tags)
-        elif path.suffix.lower() not in (".msh", ".msh2"):
-            raise InputError(f"{path} is not a mesh file: its name must end in .msh or .xdmf")
-        elif name is not None or tags is not None:
+        elif suffix not in (".msh", ".msh2", *SUFFIXES):
+            raise InputError(
+                f"{path} is not a mesh file: its name must end in .msh, .xdmf, .vtk, .vtu or .xml"
+            )
+        elif name is not None or (tags is not None and suffix not in SUFFIXES):
             raise InputError(
                 f"{path} has one mesh and one set of tags; `name` and `tags` are for XDMF"
             )
         else:
-            file = read_gmsh(path)
+            file = read_other(path, tags) if suffix in SUFFIXES else read_gmsh(path)
         data = _assemble(path, file)
     for note in file.notes:
         warn(note, InputWarning, stacklevel=3)

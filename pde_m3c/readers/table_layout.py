@@ -15,9 +15,11 @@ from pde_m3c.readers.table_fields import (
     split_rows,
 )
 from pde_m3c.readers.table_numbers import is_number, is_value
+from pde_m3c.readers.unpacking import plain_suffix
 
 _ONE_UNIT = r"([nµμumckMG]?(m|s|g|Pa|Hz|V|K|W|J|N|L|l|mol)|sec|min|h|ft|deg|rad|°C?|%|ppm|dB)"
 _UNIT = re.compile(rf"\[.*\]|\(.*\)|(1/)?{_ONE_UNIT}(\^?[23²³])?(/{_ONE_UNIT}(\^?[23²³])?)*")
+_DASHES = re.compile(r"[-=–—_+:]+")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
@@ -37,14 +39,14 @@ class Layout:
     guessed: bool = False
 
 
-def find_layout(path: Path, text: str, decimal: str | None) -> Layout:
+def find_layout(path: Path, text: str, decimal: str | None, separator: str = "") -> Layout:
     lines = text.split("\n")
-    if path.suffix.lower() in (".eas", ".gslib"):
+    if plain_suffix(path) in (".eas", ".gslib") and not separator:
         return _geo_eas(path, lines)
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
-    else:
-        separator = find_separator(path, lines, decimal)
+    lines = _without_rules(lines)
+    separator = separator or find_separator(path, lines, decimal)
     rows = split_rows(path, lines, separator)
     if not rows:
         raise InputError(f"{path} has no data rows")
@@ -62,6 +64,21 @@ def find_layout(path: Path, text: str, decimal: str | None) -> Layout:
     _refuse_summary(path, rows)
     rows = _same_width(path, rows, header, width, None if separator == SPACES else numeric)
     return Layout(separator, rows, header, rival, guessed=not numeric)
+
+
+def _without_rules(lines: list[str]) -> list[str]:
+    """Above the first number, a row of dashes underlines the header, or says there are no units.
+
+    A single dash by itself is a missing value.
+    """
+    kept = list(lines)
+    for at, line in enumerate(lines):
+        words = [word for word in re.split(r'[,;|\s"]+', line) if word]
+        if words and not is_comment(line) and 2 * sum(map(is_number, words)) >= len(words):
+            break
+        if all(map(_DASHES.fullmatch, words)) and len("".join(words)) > 1:
+            kept[at] = ""
+    return kept
 
 
 def _find_header(

@@ -1,4 +1,4 @@
-"""Tables in CSV, TSV, whitespace-separated and GeoEAS text."""
+"""Tables in CSV, TSV, whitespace-separated and GeoEAS text, and in workbooks."""
 
 import difflib
 import math
@@ -12,7 +12,7 @@ import numpy as np
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array
-from pde_m3c.linalg.memory import require_memory
+from pde_m3c.readers.sheets import is_workbook, sheet_text
 from pde_m3c.readers.table_layout import Layout, find_layout
 from pde_m3c.readers.table_numbers import (
     OTHER_MARK,
@@ -66,18 +66,18 @@ class Table:
 
     def labels(self, name: str | int, gaps: Gaps = False) -> list[str]:
         """A column as text, none of it empty but where `gaps` allows."""
-        column = self._find(name)
+        column = self.find(name)
         fields = self._fields(column)
         for empty in np.flatnonzero(np.equal(fields, "") & ~self._optional(gaps)).tolist():
             raise self._error(empty, column, "the label is missing")
         row = next((row for row, field in enumerate(fields) if _OTHER_SCRIPT.search(field)), None)
-        if row is not None and not is_unicode(self.path):
+        if row is not None and not (is_workbook(self.path) or is_unicode(self.path)):
             raise self._error(row, column, "the code page is unknown; save the file as UTF-8")
         return [unicodedata.normalize("NFC", field) for field in fields]
 
     def numbers(self, name: str | int, gaps: Gaps = False) -> Array:
         """A column as finite numbers, shape (rows,); or NaN for no value, where `gaps` allows."""
-        column = self._find(name)
+        column = self.find(name)
         fields = self._fields(column)
         if self._decimal != "," and _PLAIN.fullmatch("".join(fields)):
             with suppress(ValueError):
@@ -128,7 +128,8 @@ class Table:
     def _fields(self, column: int) -> list[str]:
         return [row.fields[column] for row in self._layout.rows]
 
-    def _find(self, name: str | int) -> int:
+    def find(self, name: str | int) -> int:
+        """The place of a column, from 0."""
         if not isinstance(name, str):
             return self._find_position(name)
         header, rival = self._layout.header, self._layout.rival
@@ -176,13 +177,18 @@ class Table:
         return InputError(f"{self.path}, row {self.lines[row]}, column {name}: {cause}")
 
 
-def read_table(path: Path, *, decimal: str | None = None) -> Table:
+def read_table(path: Path, *, decimal: str | None = None, sheet: str | int | None = None) -> Table:
     """Read a table, finding its separator and header. `decimal` is "." or "," if known."""
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or "," for {path}, not {decimal!r}')
     with reading(path, "a table"):
-        require_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"reading {path}", "save it as .npy")
-        return Table(path, find_layout(path, read_text(path), decimal), decimal)
+        if is_workbook(path):
+            layout = find_layout(path, sheet_text(path, sheet, decimal), decimal, "\t")
+        elif sheet is not None:
+            raise InputError(f"{path} is not a workbook, so it has no `sheet`")
+        else:
+            layout = find_layout(path, read_text(path, _MEMORY_PER_BYTE), decimal)
+        return Table(path, layout, decimal)
 
 
 def _key(name: str) -> str:

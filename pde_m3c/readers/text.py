@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pde_m3c.errors import InputError
-from pde_m3c.linalg.memory import require_memory
+from pde_m3c.readers.unpacking import unpacked
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -72,17 +72,16 @@ def first_bytes(path: Path, count: int = 128) -> bytes:
     return start
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, memory_per_byte: float = 4) -> str:
     """The text of a file, with "\\n" for every line end and no byte-order mark.
 
     UTF-8, UTF-16 and UTF-32 are recognized. Any other byte is taken as Windows-1252, so
-    numbers and ASCII names are right in every code page.
+    numbers and ASCII names are right in every code page. A compressed file is unpacked, if what
+    the caller makes of each byte fits in memory.
     """
-    if first_bytes(path).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a spreadsheet or an archive, not text; save it as CSV")
+    first_bytes(path)
     with reading(path, "text"):
-        require_memory(4 * path.stat().st_size, f"reading {path}")
-        content = path.read_bytes()
+        content = unpacked(path, memory_per_byte)
         if encoding := _unicode_encoding(content):
             text = content.decode(encoding)
         else:
@@ -99,7 +98,7 @@ def read_text(path: Path) -> str:
 def is_unicode(path: Path) -> bool:
     """False if `read_text` has to assume a code page."""
     with reading(path, "text"):
-        return _unicode_encoding(path.read_bytes()) is not None
+        return _unicode_encoding(unpacked(path, 1)) is not None
 
 
 def _unicode_encoding(content: bytes) -> str | None:

@@ -9,6 +9,7 @@ from typing import Any
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.launch import join
+from pde_m3c.linalg.stages import Progress, stage
 from pde_m3c.methods.nonlinear.rounds import Rounds
 from pde_m3c.methods.posterior.conclusion import conclude
 from pde_m3c.methods.posterior.result import Result
@@ -22,7 +23,7 @@ from pde_m3c.model.first_tangent import first_operators
 from pde_m3c.model.problem import Problem
 from pde_m3c.runs.journal import Journal
 from pde_m3c.runs.output import write_folder
-from pde_m3c.runs.progress import Progress, iteration_line, on_one_rank
+from pde_m3c.runs.progress import iteration_line, watched
 from pde_m3c.storage.checkpoints import Checkpoint
 from pde_m3c.storage.folder import claimed
 
@@ -48,19 +49,21 @@ def estimate(
         resume: Go on from the checkpoint in `out`, if there is one.
         overwrite: Replace what an earlier run left in `out`.
         progress: Called on one rank with a line for each iteration and then the summary, as
-            `print` would be.
+            `print` would be; and with the stage, after ten silent seconds. On a terminal a bar
+            takes the place of the latter.
         options: `seed`, `probes`, `gradient`, `max_iterations` and the others in docs/api.md.
     """
     join()
-    settings, say = Settings.from_options(options | {"method": method}), on_one_rank(progress)
+    settings = Settings.from_options(options | {"method": method})
     if out is None and resume:
         raise InputError("resume needs the folder of the earlier run as `out`")
     folder = None if out is None else Path(out)
     claim = nullcontext() if folder is None else claimed(folder, resume=resume, overwrite=overwrite)
-    with together(), claim as earlier:
+    with together(), claim as earlier, watched(progress) as say:
         journal, result = run(problem, settings, folder, earlier, say)
         if folder is not None:
             write_folder(journal, result, overwrite, say, None)
+        result.posterior._is_watched = progress is not None
         return result
 
 
@@ -77,7 +80,8 @@ def run(
         method, reason = first_method(problem, earlier.settings["method"] if earlier else None)
         settings = replace(settings, method=method)
     require_room(problem, settings)
-    journal = Journal(first_operators(problem), settings, folder, earlier)
+    with stage("testing and keeping the operators"):
+        journal = Journal(first_operators(problem), settings, folder, earlier)
     journal.marginal.report = say
     if earlier is not None:
         say(f"resuming after iteration {len(earlier.state.history)}")
@@ -102,6 +106,7 @@ def run(
         lowest = Rounds(marginal, driver, saved, journal.save_round, report).run(state)
     journal.marginal.report = None  # The result would keep it, and could then not be pickled.
     journal.save(lowest.state)
-    result = conclude(lowest, problem.notes + journal.notes, lambda: journal.seconds)
+    with stage("the posterior mean and its tests"):
+        result = conclude(lowest, problem.notes + journal.notes, lambda: journal.seconds)
     say(str(result))
     return journal, result

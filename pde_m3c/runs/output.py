@@ -3,19 +3,20 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from pde_m3c.errors import SolveError
+from pde_m3c.linalg.stages import Progress, stage
 from pde_m3c.linalg.team import on_root
 from pde_m3c.methods.posterior.result import Result
 from pde_m3c.methods.search.state import CONVERGED
 from pde_m3c.plots.fields import Panel
-from pde_m3c.plots.summary import Extras, draw_summary, estimate_panel
+from pde_m3c.plots.summary import Extras, estimate_panel, save_summary
 from pde_m3c.runs.journal import Journal
-from pde_m3c.runs.progress import Progress
-from pde_m3c.storage.results import RESULT, Fields, read_record, write_result
+from pde_m3c.storage.results import RESULT, read_record, write_result
 
 type MakeExtras = Callable[[Result], Extras]
 
@@ -32,39 +33,17 @@ def write_folder(
         journal.finished_before = False  # The search may have gone on, under a corrected model.
         journal.save(journal.checkpoint.state)
     say("computing the pointwise std")
-    mean, std = posterior.whole(posterior.mean), posterior.whole(posterior.std)
-    layout = posterior.layout()
-    parts = {name: posterior.whole(values) for name, values in posterior.parts.items()}
-    left_out = np.array(posterior.leave_one_out())
-    fields = Fields(
-        mean,
-        std,
-        layout.coordinates,
-        posterior.residuals,
-        posterior.std_cost,
-        parts,
-        left_out,
-        layout.times,
-        layout.components,
-        posterior.logarithmic,
-    )
-    problem = journal.marginal.problem
-    stored, truth, added = (
-        replace(result, posterior=fields),
-        problem.truth,
-        Extras(),
-    )
-    if extras is not None and np.isfinite(mean).all():
-        with suppress(SolveError):  # A picture is no reason to lose the result.
-            added = extras(result)
-    if truth is not None and not added.panels:
-        panels = [Panel("Truth", fields.in_units(posterior.whole(truth))), estimate_panel(fields)]
-        added = replace(added, panels=panels)
-
-    def draw(path: Path) -> None:
-        draw_summary(path, stored, problem.as_given(problem.data), layout, added)
-
-    return on_root(lambda: write_result(folder, run, stored, layout, draw))
+    fields, truth, added = posterior._stored(), journal.marginal.problem.truth, Extras()
+    stored = replace(result, posterior=fields)
+    with stage("the picture and the files"):
+        if extras is not None and np.isfinite(fields.mean).all():
+            with suppress(SolveError):  # A picture is no reason to lose the result.
+                added = extras(result)
+        if truth is not None and not added.panels:
+            true = Panel("Truth", fields.in_units(posterior.whole(truth)))
+            added = replace(added, panels=[true, estimate_panel(fields)])
+        draw = partial(save_summary, result=stored, extras=added)
+        return on_root(lambda: write_result(folder, run, stored, draw))
 
 
 def _holds(folder: Path, run: str) -> bool:

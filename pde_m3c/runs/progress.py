@@ -1,23 +1,24 @@
 """The lines that a run prints as it goes."""
 
-from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
+from pde_m3c.linalg.stages import Progress, shown
 from pde_m3c.linalg.team import is_root
 
-type Progress = Callable[[str], None]
+
+def print_now(text: str) -> None:
+    """`print`, for a log that someone is following."""
+    print(text, flush=True)
 
 
-def on_one_rank(progress: Progress | None) -> Progress:
-    """`progress` for the root, without empty lines; for the other ranks, nothing."""
-
-    def say(text: str) -> None:
-        if progress is not None and text and is_root():
-            progress(text)
-
-    return say
+def watched(progress: Progress | None) -> AbstractContextManager[Progress]:
+    """The root shows its stages, and passes on the lines that are not empty."""
+    progress = print_now if progress is print else progress
+    wanted = progress is not None and is_root()
+    return shown(progress, wanted=wanted, from_any_thread=progress is print_now)
 
 
 def iteration_line(line: dict[str, Any], seconds: float) -> str:

@@ -1,7 +1,7 @@
-"""A result on disk: result.json, fields.npz, XDMF for meshes, and the picture."""
+"""A result on disk: result.json, fields.npz, XDMF or NetCDF, and the picture."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,71 +9,84 @@ from typing import Any
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.linalg.arrays import Array
-from pde_m3c.methods.posterior.quantiles import Quantiles
 from pde_m3c.methods.posterior.result import Result
+from pde_m3c.methods.posterior.stored import Fields, Scene
 from pde_m3c.model.space import Layout
 from pde_m3c.readers.text import reading
 from pde_m3c.storage import records
 from pde_m3c.storage.atomic import staged
+from pde_m3c.storage.netcdf import write_netcdf
 from pde_m3c.storage.xdmf import write_xdmf
 
 RESULT, FIELDS, PICTURE = "result.json", "fields.npz", "summary.png"
 _BY_NAME: tuple[str, ...] = ("theta", "theta_std", "theta_interval", "theta_monte_carlo_error")
 _BY_NAME += ("coefficients", "coefficient_std", "scores", "fingerprints")
 _PART = "part."
+_PLAIN = ("coordinates", "residuals", "times", "components", "logarithmic")
+_OF_LAYOUT = ("shape", "order", "cells", "cell_type", "image", "corners", "crs")
 
 
-@dataclass(frozen=True)
-class Fields(Quantiles):
-    """A stored posterior, for all unknowns in the user's own order."""
-
-    mean: Array
-    std: Array
-    coordinates: Array
-    residuals: Array
-    std_cost: dict[str, Any]
-    parts: dict[str, Array]
-    _left_out: Array | None
-    times: Array | None = None
-    components: int = 1
-    logarithmic: bool = False
-
-    def leave_one_out(self) -> tuple[Array, Array]:
-        """The mean and the std, with noise, that the other data predict for each datum."""
-        if self._left_out is None:
-            raise InputError("an earlier release stored this result, without leave-one-out values")
-        return self._left_out[0], self._left_out[1]
-
-
-def write_result(
-    folder: Path, run: str, result: Result, layout: Layout, draw: Callable[[Path], None]
-) -> None:
-    """Write every file, or none. The posterior of `result` is a `Fields`."""
-    arrays = dict(vars(result.posterior))
-    if arrays["times"] is None:
-        del arrays["times"]
-    parts = {_PART + name: values for name, values in arrays.pop("parts").items()}
-    if result.posterior.logarithmic:
-        lower, upper = result.posterior.interval()
-        parts |= {"median": result.posterior.median, "lower": lower, "upper": upper}
-    arrays |= parts | {"left_out": arrays.pop("_left_out")}
+def write_result(folder: Path, run: str, result: Result, draw: Callable[[Path], None]) -> None:
+    """Write every file, or none. The posterior of `result` is a `Fields` with its scene."""
+    posterior, scene = result.posterior, result.posterior._scene
+    maps = {"mean": posterior.mean, "std": posterior.std}
+    maps |= {_PART + name: values for name, values in posterior.parts.items()}
+    if posterior.logarithmic:
+        maps |= dict(
+            zip(
+                ("median", "lower", "upper"), [posterior.median, *posterior.interval()], strict=True
+            )
+        )
+    arrays = maps | {name: getattr(posterior, name) for name in _PLAIN} | _scene_arrays(scene)
+    arrays |= {"left_out": posterior._left_out, "format": records.RESULT_FORMAT, "run": run}
     record = {key: value for key, value in vars(result).items() if key != "posterior"}
-    record |= {"seed": result.settings["seed"], "std_cost": arrays.pop("std_cost"), "run": run}
+    record |= {"seed": result.settings["seed"], "std_cost": posterior.std_cost, "run": run}
     if result.relative_error is None:
         del record["relative_error"]
     with staged(folder, last=RESULT) as stage:
-        np.savez(stage / FIELDS, format=records.RESULT_FORMAT, run=run, **arrays)
-        if layout.cells is not None:
-            write_xdmf(
-                stage / "fields.xdmf", layout, mean=arrays["mean"], std=arrays["std"], **parts
-            )
+        np.savez(stage / FIELDS, **{name: x for name, x in arrays.items() if x is not None})
+        if scene.layout.cells is not None:
+            write_xdmf(stage / "fields.xdmf", scene.layout, **maps)
+        elif scene.layout.shape is not None:
+            write_netcdf(stage / "fields.nc", scene.layout, result, maps)
         draw(stage / PICTURE)
         text = records.to_json(record, records.RESULT_FORMAT)
         (stage / RESULT).write_text(text + "\n", encoding="utf-8")
-    if layout.cells is None:
-        for name in ("fields.xdmf", "fields.h5"):  # Of the result that this one replaced.
-            (folder / name).unlink(missing_ok=True)
+        stale = {"fields.xdmf", "fields.h5", "fields.nc"} - {path.name for path in stage.iterdir()}
+    for name in stale:  # Of the result that this one replaced.
+        (folder / name).unlink(missing_ok=True)
+
+
+def _scene_arrays(scene: Scene) -> dict[str, Any]:
+    arrays = {f"layout.{name}": getattr(scene.layout, name) for name in _OF_LAYOUT}
+    arrays |= {f"places.{number}": places for number, places in enumerate(scene.places)}
+    return arrays | {
+        "data": scene.data,
+        "groups": scene.groups,
+        "labels": np.array(scene.labels, str),
+    }
+
+
+def _fields(arrays: dict[str, Any], std_cost: dict[str, Any]) -> Fields:
+    """Those of an earlier release lack some arrays, and are then scattered scalars."""
+
+    def named(prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): x for k, x in arrays.items() if k.startswith(prefix)}
+
+    coordinates, times, components = (
+        arrays["coordinates"],
+        arrays.get("times"),
+        int(arrays.get("components", 1)),
+    )
+    geometry = {name: x if x.ndim else x.item() for name, x in named("layout.").items()}
+    geometry |= {"shape": tuple(geometry["shape"].tolist())} if "shape" in geometry else {}
+    layout = Layout(coordinates, times=times, components=components, **geometry)
+    labels, places = np.array(arrays.get("labels", [])).tolist(), [*named("places.").values()]
+    scene = Scene(layout, arrays.get("data"), labels, arrays.get("groups"), places)
+    given = arrays["residuals"], std_cost, named(_PART), arrays.get("left_out"), times, components
+    return Fields(
+        arrays["mean"], arrays["std"], coordinates, *given, bool(arrays.get("logarithmic")), scene
+    )
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -92,10 +105,7 @@ def load(folder: str | PathLike[str]) -> Result:
     record = read_record(folder)
     with reading(folder / FIELDS):
         arrays = records.read_archive(folder / FIELDS)
-        stored = [arrays[name] for name in ("mean", "std", "coordinates", "residuals")]
-        parts = {k.removeprefix(_PART): x for k, x in arrays.items() if k.startswith(_PART)}
-        run, logarithmic = str(arrays["run"]), bool(arrays.get("logarithmic"))
-        shape = arrays.get("times"), int(arrays.get("components", 1)), logarithmic
+        run, posterior = str(arrays["run"]), _fields(arrays, record.get("std_cost", {}))
     with reading(folder / RESULT):
         if run != record["run"]:
             raise InputError(f"{folder} has files of two runs, one of them cut short; resume it")
@@ -104,7 +114,7 @@ def load(folder: str | PathLike[str]) -> Result:
             "correlation": np.array(record["correlation"], dtype=float).reshape(size, size),
             "history": records.history(record["history"]),
             "relative_error": record.get("relative_error"),
-            "posterior": Fields(*stored, record["std_cost"], parts, arrays.get("left_out"), *shape),  # type: ignore[call-arg]
+            "posterior": posterior,
             "skipped": record.get("skipped", 0),
         }
         record |= records.numbers(

@@ -119,7 +119,7 @@ def test_choice_of_variable(tmp_path):
     assert read_matrix(path).shape == (2, 3)
     assert read_vector(path, variable="x").tolist() == [3, 4, 5]
     for options, message in [
-        ({}, r"'b' \(1, 2\), 'x' \(1, 3\); choose one with `variable`"),
+        ({}, r"'b' \(1, 2\), 'x' \(1, 3\), 'options.n' \(1, 1\); choose one with `variable`"),
         ({"variable": "B"}, "no variable 'B'.*'b'"),
         ({"variable": "options"}, "not a numeric array"),
         ({"column": "b"}, "`column` is only for tables"),

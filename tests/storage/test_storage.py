@@ -33,10 +33,8 @@ def test_load_gives_back_the_whole_result(tmp_path):
     loaded = m3c.load(str(tmp_path))
     for field in fields(result)[:-1]:
         np.testing.assert_equal(getattr(loaded, field.name), getattr(result, field.name))
-    for field in fields(loaded.posterior):
-        np.testing.assert_equal(
-            getattr(loaded.posterior, field.name), getattr(result.posterior, field.name)
-        )
+    for name in ("mean", "std", "coordinates", "residuals", "std_cost", "parts", "_left_out"):
+        np.testing.assert_equal(getattr(loaded.posterior, name), getattr(result.posterior, name))
     assert str(loaded) == str(result)
 
 

@@ -20,7 +20,7 @@ class Observer:
     """Positions, `Sensors`, or a list of `Sensors`, on a `state`.
 
     Attributes:
-        sensors: All of them, as `Sensors`.
+        sensors, places: All of them as `Sensors`, and where they are.
         count: Its readings of one state.
         groups: The readings of each entry of that list, or else of each position or sensor.
     """
@@ -31,7 +31,7 @@ class Observer:
         every = [x if isinstance(x, Sensors) else Points(state.dolfinx, x) for x in given]
         if any(one.space.dolfinx != state.dolfinx for one in every):
             raise InputError("the sensors are not on the space of the solution")
-        self.sensors = every
+        self.sensors, self.places = every, [places for one in every for places in one._places]
         self._parts, counts = [*map(Assembled, every)], [one.shape[0] for one in every]
         self._ends, self.count = np.cumsum(counts)[:-1], sum(counts)
         each = 1 if listed else every[0].components

@@ -34,7 +34,7 @@ class PDEModel(ForwardModel):
         self._step, self._observer = step, Observer(step.state, sensors)
         self._parameters, self._has_load = dict(step.parameters), step.has_load
         add_parameters(self._parameters, self._observer.parameters)
-        self._width = block_width(step.state.size)
+        self._width, self._places = block_width(step.state.size), self._observer.places
 
     @property
     def parameters(self) -> dict[str, Parameter]:

@@ -72,7 +72,8 @@ class ResidualModel(NonlinearModel):
         self.space.require_usable()
         self._equilibrium = Equilibrium(residual, state, (bcs, null_space), solver)
         place = self._equilibrium.step.state
-        self._sensors = Observer(place, sensors).sensors
+        observer = Observer(place, sensors)
+        self._sensors, self._places = observer.sensors, observer.places
         self._by_state, self._by_unknown = (
             [one._along(function, state) for one in self._sensors] for function in (state, unknown)
         )

@@ -18,6 +18,7 @@ from pde_m3c.fem.sensors.locating import Located, Locator
 from pde_m3c.fem.spaces import MeshSpace, cell_ranks
 from pde_m3c.linalg.arrays import Array, Indices, real_points
 from pde_m3c.model.between_nodes import Sites
+from pde_m3c.model.indexes import index_of
 
 _POINTS_AT_ONCE = 100_000
 
@@ -34,9 +35,9 @@ class Points(Sensors):
     """
 
     def __init__(self, space: Any, points: Any, expression: Any = None) -> None:
-        space = MeshSpace(space)
+        space, self._index = MeshSpace(space), index_of(points)
         points = real_points(points, space.dimension, "the sensor positions")
-        self._points = points
+        self._places = [points[:, None]]
         self._located = located = Locator(space)(points)
         if not (found := located.found).all():
             first = int(np.argmin(found))
@@ -59,7 +60,7 @@ class Points(Sensors):
         slopes = [slope_of_reading(item, function, state) for item in self._reading.items]
         if not slopes or slopes[0] is None:
             return None
-        return Points(function.function_space, self._points, slopes[0])
+        return Points(function.function_space, self._places[0][:, 0], slopes[0])
 
 
 def _pieces(
@@ -140,7 +141,7 @@ class Rays(Sensors):
             raise InputError(
                 f"the sources have shape {starts.shape}, but the receivers {ends.shape}"
             )
-        reading = AtPoints(space, None)
+        reading, self._places = AtPoints(space, None), [np.stack([starts, ends], axis=1)]
         self.components = reading.components
         super().__init__(space, len(starts) * self.components)
         self._fixed = owned_columns(space, self.shape[0], _ray_pieces(space, reading, starts, ends))

@@ -12,6 +12,7 @@ from pde_m3c.errors import SolveError
 from pde_m3c.linalg.lanczos import Recurrence, lanczos
 from pde_m3c.linalg.pcg import OutOfSteps
 from pde_m3c.linalg.probes import Stream, rademacher
+from pde_m3c.linalg.stages import stage
 from pde_m3c.linalg.whitening import Product, Whitener
 from pde_m3c.methods.evaluation.coarse import Coarse
 from pde_m3c.methods.evaluation.detailed import Detailed
@@ -87,6 +88,7 @@ class Choice:
         steps = int(np.ceil(steps_for(recipe.pace, rtol)))
         return steps if self._rivals and steps < self._marginal.settings.max_solver_steps else None
 
+    @stage("choosing a preconditioner")
     def better(self, recipe: Recipe, psi: Psi) -> Recipe:
         """The cheapest at this θ, which may be `recipe` itself with more patience. Collective."""
         marginal, theta = self._marginal, tuple(psi.theta.tolist())

@@ -6,6 +6,7 @@ import numpy as np
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.stages import reached, stage
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.evaluation.preconditioners import Recipe
 from pde_m3c.methods.nonlinear.line_search import LineSearch
@@ -42,6 +43,7 @@ class GaussNewton:
         """That fall, in words."""
         return f"x is about {(2 * max(self.fall, 0)) ** 0.5:.2g} std from its best"
 
+    @stage("Gauss–Newton steps in x")
     def settle(
         self, tolerance: float, after_step: Callable[[], None], *, from_afar: bool
     ) -> str | None:
@@ -50,7 +52,7 @@ class GaussNewton:
         data = self.linear.data(self.x)
         if from_afar:
             self._renew(_TEMPERING * 2 * self.linear.misfit(data) / psi.size)
-        current = self._first(data)
+        current, farthest = self._first(data), tolerance
         while True:
             linear = self.linear
             step = linear.fit(linear.psi.misfit) - current.pair
@@ -59,6 +61,12 @@ class GaussNewton:
                 self._renew(_TEMPERING * linear.psi.louder)
                 falls, values = [], []
                 continue
+            farthest = max(farthest, self.fall * linear.psi.louder)
+            reached(
+                1
+                - np.log1p(self.fall * linear.psi.louder / tolerance)
+                / np.log1p(farthest / tolerance)
+            )
             after_step()
             if self.fall <= tolerance and linear.psi.louder == 1:
                 return None

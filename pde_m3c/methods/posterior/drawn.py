@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.stages import reached
 from pde_m3c.model.psi import Psi
 
 # The standard error of the stds, as a root mean square over the functions, at which draws stop.
@@ -44,8 +45,10 @@ def drawn_variance(
         total = np.maximum(sums.sum(axis=0), 1e-300)
         # Draws far beyond the known variance show only the error of their solves.
         rest = sums[1] / total * (rough is None or total < _IMPOSSIBLE * done * rough)
-        if team.agree(bool(np.mean(np.minimum(rest, _MOST_REST) ** 2) < _ERROR**2 * done)):
+        needed = np.mean(np.minimum(rest, _MOST_REST) ** 2) / _ERROR**2
+        if team.agree(bool(needed < done)):
             break
+        reached(done / min(needed, len(columns)))
     if rough is None:
         return sums[0] / done, done
     return np.where(rest < _MOST_REST, rough * (1 - rest), sums[0] / done), done

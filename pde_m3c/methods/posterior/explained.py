@@ -16,6 +16,7 @@ from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.projection import FITTED, projected
 from pde_m3c.linalg.sketch import nystrom
 from pde_m3c.linalg.sparse_factor import SparseFactor
+from pde_m3c.linalg.stages import reached, stage
 from pde_m3c.linalg.whitening import Whitener
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.model.psi import Psi
@@ -109,6 +110,7 @@ class Directions:
         self._rank += len(gram)
         return fields @ inverse, image
 
+    @stage("the pointwise std, direction by direction")
     def explain(self, prior: Array) -> Explained | None:
         """Given the `prior` variance. None if too many directions matter, or rounding is too large.
 
@@ -127,6 +129,7 @@ class Directions:
             except np.linalg.LinAlgError:
                 return None
             total += np.einsum("ij,ij->i", fields, fields)
+            reached(self._rank / self.most)
             if self._all - self._rank <= self._draws and self.most == self._all:
                 continue
             if may_stop:

@@ -1,7 +1,10 @@
 """The posterior of x that a result carries."""
 
+import copyreg
+import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -13,6 +16,8 @@ from pde_m3c.linalg.arrays import Array, whole_number
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.linalg.probes import Stream, generators
+from pde_m3c.linalg.stages import shown, stage
+from pde_m3c.linalg.team import is_root
 from pde_m3c.methods.evaluation.choice import Choice
 from pde_m3c.methods.evaluation.local import Neighbours
 from pde_m3c.methods.evaluation.marginal import Marginal
@@ -21,6 +26,7 @@ from pde_m3c.methods.posterior.conditional import EXACT, Conditional
 from pde_m3c.methods.posterior.explained import DIRECTIONS_PER_DRAW, Directions
 from pde_m3c.methods.posterior.left_out import precisions, predictions
 from pde_m3c.methods.posterior.quantiles import Quantiles
+from pde_m3c.methods.posterior.stored import Fields, own_fields, whole_fields
 from pde_m3c.methods.posterior.targets import given_targets, unknowns
 from pde_m3c.model.space import Layout
 
@@ -72,6 +78,7 @@ class Posterior(Quantiles):
         self.std_cost: dict[str, Any] | None = None
         self._response = self._respond() if solved.succeeded else None
         self._kept: Conditional | None = None
+        self._is_watched = False
         self._directions: Directions | None = None
 
     def _respond(self) -> Array:
@@ -141,7 +148,7 @@ class Posterior(Quantiles):
         before = operators.counts()
         count = max(self._settings.samples, len(self._mixture))
         variance, methods, draws = 0 * self.mean, {EXACT}, 0
-        with together():
+        with self._working("the pointwise std"):
             # Where the mean could not be solved for, the std is as unknown as it is.
             solved = self._solved.succeeded
             for conditional, columns in self._mixed(count if solved else 0):
@@ -170,9 +177,25 @@ class Posterior(Quantiles):
         variance, draws = targets.drawn_variance(conditional, seed, columns)
         return variance, EXACT, draws
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the preconditioner, which is built again if it is needed."""
-        return vars(self) | {"_kept": None}
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Whole but for its preconditioner; or as `Fields`, if its operators cannot be pickled."""
+        with suppress(TypeError, AttributeError, ValueError, pickle.PicklingError):
+            if self._space.comm is None and pickle.dumps(
+                state := vars(self) | {"_kept": None}, protocol
+            ):
+                return copyreg.__newobj__, (Posterior,), state  # type: ignore[attr-defined]
+        return Fields, tuple(vars(own_fields(self, self._marginal.problem)).values())
+
+    def _stored(self) -> Fields:
+        """For all unknowns, in the order of the files. Collective."""
+        return whole_fields(self, self._marginal.problem)
+
+    @contextmanager
+    def _working(self, name: str) -> Iterator[None]:
+        """For what is computed on demand: with a bar, if the run had one."""
+        wanted = self._is_watched and is_root()
+        with together(), shown(None, wanted=wanted, from_any_thread=False), stage(name):
+            yield
 
     def predict(self, B: Any, covariates: Mapping[str, Any] | None = None) -> tuple[Array, Array]:
         """The mean and the std of B x and the trend, without noise.
@@ -186,7 +209,7 @@ class Posterior(Quantiles):
             covariates: A value for each row, or one for all, of each of the problem's covariates.
                 Without them the trend is left out.
         """
-        with together():
+        with self._working("the prediction"):
             if not self._solved.succeeded:
                 raise SolveError("there is nothing to predict from, since the run's solves failed")
             targets = given_targets(self._marginal.problem, B, covariates, self._solved.mean)
@@ -217,7 +240,7 @@ class Posterior(Quantiles):
         problem = self._marginal.problem
         if not self._solved.succeeded:
             return np.full((2, len(problem.kept)), np.nan)
-        with together():
+        with self._working("leaving out each datum"):
             self._require_same_model()
             diagonal = self._precisions()
         found = predictions(problem.data, self._solved.solution[:, 0], diagonal)
@@ -237,7 +260,7 @@ class Posterior(Quantiles):
     def samples(self, count: int, seed: int = 0) -> Array:
         """Draws from the posterior, shape (n, count)."""
         result = self._block(count, seed)
-        with together():
+        with self._working("the samples"):
             for conditional, columns in self._mixed(count):
                 conditional.prepare()
                 centre = self._solved.mean + self._shift(conditional)
@@ -248,7 +271,7 @@ class Posterior(Quantiles):
     def prior_samples(self, count: int, seed: int = 0) -> Array:
         """Draws from the prior at the estimated θ, shape (n, count)."""
         result = self._block(count, seed)
-        with together():
+        with self._working("the samples"):
             psi = self._marginal.psi(self._point)
             conditional = Conditional(self._marginal, psi, count, self._precondition)
             result[:] = self._draw(conditional, conditional.prior_deviations, seed, range(count))

@@ -24,7 +24,7 @@ from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import Psi
 from pde_m3c.model.readings import Readings, readings_of
 from pde_m3c.model.remainder import Remainder, RemainderCovariance
-from pde_m3c.model.trend import covariate_columns
+from pde_m3c.model.trend import covariate_columns, named_columns
 
 
 class Targets:
@@ -218,8 +218,9 @@ def given_targets(
     starts = {name: problem.forward.parameters[name].start for name in model.parameters}
     zero = np.zeros((len(space.numbers), 1))
     count = len(model.apply(zero, **starts)) if model.shape is None else model.shape[0]
-    if covariates is None:
-        covariates = dict.fromkeys(problem.covariates, 0)
+    covariates = named_columns(
+        dict.fromkeys(problem.covariates, 0) if covariates is None else covariates
+    )
     columns = covariate_columns(covariates, np.ones(count, dtype=bool), "B's rows")
     if set(covariates) != set(problem.covariates):
         raise InputError(

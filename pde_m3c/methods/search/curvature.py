@@ -8,6 +8,7 @@ from scipy.special import exprel
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.stages import each, stage
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator
 from pde_m3c.methods.evaluation.marginal import Fit, Marginal
 from pde_m3c.model.roles import Kind
@@ -139,10 +140,11 @@ def _each(
     """Tasks with operators of their own to build: a group to each, if there are enough of them."""
     team = marginal.operators.team
     if count < max(least, 2 * team.groups):
-        return [*map(task, range(count))]
+        return each(task, range(count))
     return team.share(lambda part: task(part.start), count, 1)
 
 
+@stage("measuring the curvature of F")
 def measured_hessian(
     evaluator: Evaluator, current: Evaluation, rough: Array, free: np.ndarray
 ) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.memory import require_memory
+from pde_m3c.linalg.stages import reached, stage
 from pde_m3c.methods.evaluation.exact import Exact
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.evaluation.probing import Probing
@@ -16,6 +17,9 @@ from pde_m3c.methods.search.state import CONVERGED, State
 from pde_m3c.methods.settings import Settings
 from pde_m3c.model.problem import Problem
 from pde_m3c.model.psi import require_dense
+
+# The share of a search's time that goes into getting near the optimum.
+_BEFORE_THE_HESSIAN = 0.6
 
 
 def require_room(problem: Problem, settings: Settings) -> None:
@@ -38,6 +42,7 @@ def make_search(marginal: Marginal) -> Search:
     return Search(Probing(marginal, majorize=majorize), tolerance, majorize=majorize)
 
 
+@stage("searching for θ")
 def drive(
     search: Search,
     state: State,
@@ -68,5 +73,13 @@ def drive(
             state.status = f"solve failed: {error}"
             break
         state.history.append(line | {"evaluations": search.evaluator.evaluations - evaluations})
+        reached(_share_done(state, marginal.settings.tolerance))
         after_iteration(state)
     return state
+
+
+def _share_done(state: State, tolerance: float) -> float:
+    """The fall that is left shrinks about geometrically, and the last iteration costs most."""
+    falls = [max(line.get("predicted_decrease", 0), tolerance) for line in state.history]
+    done = np.log(max(falls) / falls[-1]) + 1
+    return float(_BEFORE_THE_HESSIAN * done / (np.log(max(falls) / tolerance) + 1))

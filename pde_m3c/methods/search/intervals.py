@@ -12,6 +12,7 @@ import numpy as np
 
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.stages import reached, stage
 from pde_m3c.methods.evaluation.evaluator import Evaluation, Evaluator
 from pde_m3c.methods.evaluation.free_mean import FreeMean, mean_entry
 from pde_m3c.methods.quadratic import Newton, bounded_step, inverse_root, with_secant
@@ -62,6 +63,7 @@ class Valleys:
         lowest = self._lowest or self._centre
         return [lowest.fit.psi.theta] * bool(lowest.value < self._centre.value - margin)
 
+    @stage("the intervals for θ")
     def intervals(self, estimate: Array) -> tuple[Array, Array]:
         """The lower and the upper ends, in the box's coordinates. They hold the `estimate`."""
         root = inverse_root(self._curvature)
@@ -74,11 +76,12 @@ class Valleys:
             middle = replace(middle, point=estimate)
         # Each entry moves as along the walk that explains most of it, and `rest` is its std left.
         moves, rest, widening = np.zeros((2, len(estimate))), spread.copy(), 1.0
-        for _ in range(_MOST_WALKS):
+        for walks in range(_MOST_WALKS):
             tied = rest < np.minimum(_TIED * spread, _LOOSE)
             loose = spread * (self._box.logarithmic & ~tied)
             if loose[entry := int(np.argmax(loose))] < _LOOSE:
                 break
+            reached(walks / min(walks + np.sum(loose >= _LOOSE), _MOST_WALKS))
             tangent = covariance[entry] / spread[entry] ** 2
             stops, rises = self._valley(middle, entry, tangent, spread[entry])
             passed = np.array([stop.point - middle.point for stop in stops])

@@ -15,6 +15,7 @@ from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.lanczos import lanczos
 from pde_m3c.linalg.probes import Stream, generators, rademacher
 from pde_m3c.linalg.projection import projected
+from pde_m3c.linalg.stages import stage
 from pde_m3c.methods.evaluation.evaluator import Request
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.evaluation.preconditioners import FEW_DATA
@@ -113,6 +114,7 @@ class _Scan:
                 share, value = around[np.argmin(values)], values.min()
         return share, value
 
+    @stage("scanning the forward model's bounds")
     def dips(self) -> list[tuple[Array, float]]:
         """The lowest few but that of the state, and how far each is above the state's value."""
         settings, size = self._marginal.settings, len(self.here)
