@@ -4,7 +4,7 @@ RUNNABLE := .venv/.runnable
 READY := .venv/.ready
 RANKS ?= 2
 
-.PHONY: setup demo test test-all lint check-install check-image benchmarks lock
+.PHONY: setup demo test test-all lint check-install check-image benchmarks gallery lock
 
 setup: $(READY)
 
@@ -41,6 +41,9 @@ benchmarks: $(READY)
 	for name in beside_release beside_hippylib advection_diffusion tables scaling accuracy \
 		informative temperatures time_steps laplace; do \
 		$(BIN)/python benchmarks/$$name.py || missed=1; done; test -z "$$missed"
+
+gallery: $(RUNNABLE)
+	$(BIN)/python docs/gallery/draw.py
 
 # Moves every pin to the newest release.
 lock:

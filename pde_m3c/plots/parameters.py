@@ -71,10 +71,13 @@ def draw_marginals(axes: Any, result: Result) -> None:
         )
         axes.plot(x, density, color="C0", linewidth=1)
         axes.fill_between(x[inside], -row, density[inside], color="C0", alpha=0.3, linewidth=0)
+        digits = 2 + int(
+            np.clip(np.log10(abs(entry.value) / (entry.upper - entry.lower) + 1e-9) + 1, 1, 7)
+        )
         low, middle, high = np.interp([-Z_95, 0, Z_95], _Z, x)
-        axes.text(low, -0.03 - row, f"{entry.lower:.3g}", fontsize=7, ha="center", va="top")
-        axes.text(high, -0.03 - row, f"{entry.upper:.3g}", fontsize=7, ha="center", va="top")
-        axes.text(middle, 0.12 - row, f"{entry.value:.3g}", fontsize=7, ha="center")
+        axes.text(low, -0.03 - row, f"{entry.lower:.{digits}g}", fontsize=7, ha="center", va="top")
+        axes.text(high, -0.03 - row, f"{entry.upper:.{digits}g}", fontsize=7, ha="center", va="top")
+        axes.text(middle, 0.12 - row, f"{entry.value:.{digits}g}", fontsize=7, ha="center")
     axes.set(xlim=(-0.02, 1.02), ylim=(0.6 - len(every), 0.8), xticks=[], yticks=[])
 
 
