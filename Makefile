@@ -1,5 +1,5 @@
 BIN := .venv/bin
-# What a run needs, and what the tests and the linters need as well.
+# What the demo needs, and what the tests and the linters need as well.
 RUNNABLE := .venv/.runnable
 READY := .venv/.ready
 RANKS ?= 2
@@ -9,7 +9,7 @@ RANKS ?= 2
 setup: $(READY)
 
 $(RUNNABLE): pyproject.toml setup/versions.lock
-	bash setup/make-venv fem,geo
+	bash setup/make-venv fem
 	touch $@
 
 $(READY): pyproject.toml setup/versions.lock

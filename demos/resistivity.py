@@ -3,12 +3,14 @@
     b = log ρₐ(exp x) + e,   with x the logarithm of each cell's resistivity
 
 pyGIMLi is not installed with this package: `pip install pygimli`, then
-`python demos/resistivity.py survey.dat` with a survey in its unified data format.
+`python demos/resistivity.py survey.dat` with a survey in its unified data format. Without a file, a
+survey is simulated over a resistive block in the upper of two layers.
 """
 
 import sys
 
 import numpy as np
+from pygimli import meshtools
 from pygimli.physics import ert
 
 import pde_m3c as m3c
@@ -30,8 +32,19 @@ class Survey(m3c.NonlinearModel):
         return np.array(self.solver.jacobian()) * np.exp(x) / self.response[:, None]
 
 
-def main(file, out="results/resistivity"):
-    survey = ert.load(file)
+def simulated():
+    scheme = ert.createData(elecs=2.0 * np.arange(21), schemeName="dd")
+    ground = meshtools.createWorld([-40, 0], [80, -50], layers=[-7])
+    ground += meshtools.createRectangle([14, -1.5], [22, -4.5], marker=3, area=0.3)
+    for electrode in scheme.sensors():
+        ground.createNode(electrode)
+        ground.createNode(electrode - [0, 0.2])
+    mesh, resistivities = meshtools.createMesh(ground, quality=33), [[1, 100], [2, 30], [3, 1000]]
+    return ert.simulate(mesh, scheme, resistivities, noiseLevel=0.02, seed=0, verbose=False)
+
+
+def main(file=None, out="results/resistivity"):
+    survey = ert.load(file) if file else simulated()
     survey["k"] = ert.createGeometricFactors(survey)
     forward, data = Survey(survey), np.log(survey["rhoa"].array())
     unknown = {"std": m3c.Parameter(), "length": m3c.Parameter()}

@@ -7,6 +7,7 @@ from dataclasses import fields
 
 import pytest
 from launching import ROOT
+from projects import wavy_readings, write_table
 
 import pde_m3c as m3c
 from pde_m3c.cli import main
@@ -39,6 +40,8 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_problem_files_run(page, tmp_path):
     shutil.copy(ROOT / "demos" / "survey" / "times.csv", tmp_path)
+    x, y, value = wavy_readings()
+    write_table(tmp_path / "stations.csv", x=x, y=y, temperature=value)
     for text in blocks(page, "toml"):
         (tmp_path / "p.toml").write_text(text)
         assert main(["run", str(tmp_path / "p.toml"), "--out", str(tmp_path), "--overwrite"]) == 0

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 from PIL import Image
@@ -15,6 +16,8 @@ SCRIPTS += ["photoacoustics", "sphere", "pumping", "positive_source", "majorant"
 COMMANDS = {name: ["-m", "pde_m3c", "demo", name] for name in BUILT_IN}
 COMMANDS |= {name: [DEMOS / f"{name}.py"] for name in SCRIPTS}
 COMMANDS["survey"] = ["-m", "pde_m3c", "run", DEMOS / "survey" / "survey.toml"]
+if find_spec("pygimli"):
+    COMMANDS["resistivity"] = [DEMOS / "resistivity.py"]
 
 for name in sys.argv[1:] or COMMANDS:
     with tempfile.TemporaryDirectory() as folder:

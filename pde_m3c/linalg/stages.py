@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 import psutil
@@ -88,7 +89,7 @@ class _Display:
             self.stages = stages
 
 
-_display: _Display | None = None
+_current: ContextVar[_Display | None] = ContextVar("display", default=None)
 
 
 def _clock(seconds: float) -> str:
@@ -112,9 +113,8 @@ def shown(progress: Progress | None, *, wanted: bool, from_any_thread: bool) -> 
 
     Unless `progress` may be called `from_any_thread`, a log gets a line only between two steps.
     """
-    global _display
-    if not wanted or _display is not None:
-        yield _display.say if wanted and _display else lambda _: None
+    if not wanted:
+        yield lambda _: None
         return
     display, over = _Display(progress, terminal := on_terminal()), threading.Event()
 
@@ -123,13 +123,13 @@ def shown(progress: Progress | None, *, wanted: bool, from_any_thread: bool) -> 
             while not over.wait(_FRAME):
                 display.refresh()
 
-    _display, thread = display, threading.Thread(target=watch, daemon=True)
+    token, thread = _current.set(display), threading.Thread(target=watch, daemon=True)
     if terminal or from_any_thread:
         thread.start()
     try:
         yield display.say
     finally:
-        _display = None
+        _current.reset(token)
         over.set()
         display.change([])
         display.say("")
@@ -139,7 +139,7 @@ def shown(progress: Progress | None, *, wanted: bool, from_any_thread: bool) -> 
 def stage(name: str) -> Iterator[_Stage]:
     """A part of the work. One with an empty `name` is a pass inside another."""
     own = _Stage(name)
-    if (display := _display) is None:
+    if (display := _current.get()) is None:
         yield own
         return
     before = display.stages
@@ -152,7 +152,8 @@ def stage(name: str) -> Iterator[_Stage]:
 
 def reached(share: float) -> None:
     """Say how much of the innermost stage with a name is done."""
-    for own in [x for x in (_display.stages if _display else []) if x.name][-1:]:
+    stages = display.stages if (display := _current.get()) else []
+    for own in [x for x in stages if x.name][-1:]:
         own.reach(share)
 
 
@@ -163,6 +164,6 @@ def each[T, R](task: Callable[[T], R], items: Sequence[T]) -> list[R]:
         for item in items:
             results.append(task(item))
             own.reach(len(results) / len(items) * (len(items) > 1))
-            if _display is not None:
-                _display.refresh()
+            if display := _current.get():
+                display.refresh()
     return results

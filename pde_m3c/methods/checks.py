@@ -11,6 +11,7 @@ from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.faults import together
 from pde_m3c.linalg.probes import Stream, gaussian, generators
 from pde_m3c.methods.posterior.linearity import jacobian_error
+from pde_m3c.model import tangents
 from pde_m3c.model.box import Box, make_box
 from pde_m3c.model.first_tangent import first_operators
 from pde_m3c.model.operator_tests import (
@@ -105,9 +106,9 @@ def _jacobian(psi: Psi, seed: int) -> Finding:
     )
     for share in _SHARES_OF_A_DRAW:
         with suppress(SolveError):
-            operators.move((psi.mean + share * away)[:, 0], psi.forward_values)
+            tangents.move(operators, (psi.mean + share * away)[:, 0], psi.forward_values)
             break
-    x = operators.touching(psi.forward_values)
+    x = tangents.place(operators, psi.forward_values)
     error = jacobian_error(Psi(operators, psi.theta), x, _JACOBIAN_TOLERANCE, seed)
     return Finding("Jacobian of the forward model", error, _JACOBIAN_TOLERANCE)
 

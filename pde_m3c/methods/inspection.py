@@ -23,6 +23,7 @@ from pde_m3c.methods.evaluation.preconditioners import Recipe
 from pde_m3c.methods.nonlinear.gauss_newton import GaussNewton
 from pde_m3c.methods.posterior.conditional import Conditional
 from pde_m3c.methods.settings import Settings
+from pde_m3c.model import tangents
 from pde_m3c.model.box import make_box
 from pde_m3c.model.first_tangent import first_operators
 from pde_m3c.model.keeping import MEAN_PRODUCTS, Keeper
@@ -39,7 +40,7 @@ def _psi(problem: Problem, theta: Theta) -> Psi:
     psi = Psi(operators := first_operators(problem), problem.vector(theta))
     if not problem.forward._is_linear:
         marginal = Marginal(operators, make_box(operators), Settings("exact"))
-        operators.move(x := psi.mean[:, 0], psi.forward_values)
+        tangents.move(operators, x := psi.mean[:, 0], psi.forward_values)
         newton = GaussNewton(marginal, psi.theta, Recipe(), x)
         trouble = newton.settle(_TOLERANCE, lambda: None, from_afar=True)
         if trouble and newton.fall > Settings.tolerance:

@@ -8,6 +8,7 @@ import numpy as np
 from pde_m3c.errors import InputError, SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.probes import Stream, generators
+from pde_m3c.model import tangents
 from pde_m3c.model.operator_tests import data_weights
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.problem import Problem
@@ -47,7 +48,7 @@ def first_operators(problem: Problem) -> Operators:
 
 def _move(operators: Operators, theta: Array) -> None:
     psi = Psi(operators, theta)
-    operators.move(psi.mean[:, 0], psi.forward_values)
+    tangents.move(operators, psi.mean[:, 0], psi.forward_values)
 
 
 def _find_level(operators: Operators, theta: Array, name: str) -> None:
@@ -70,7 +71,7 @@ def _find_level(operators: Operators, theta: Array, name: str) -> None:
         moved[rows] = np.clip(level, *limits.limits())
         there = Psi(operators, moved)
         with suppress(SolveError), np.errstate(over="ignore"):
-            data = operators.simulate(there.mean[:, 0], there.forward_values)[1]
+            data = tangents.simulate(operators, there.mean[:, 0], there.forward_values)[1]
             return float(np.sum(left(problem.data[:, None] - data) ** 2))
         return np.inf
 

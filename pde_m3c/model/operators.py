@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,6 @@ from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.launch import join
 from pde_m3c.linalg.memory import block_width, keep_freed_blocks
 from pde_m3c.linalg.team import Team, sum_over
-from pde_m3c.model.following import Following
 from pde_m3c.model.forward import ForwardModel, shaped
 from pde_m3c.model.parameter import Parameter, Values, neighbours, same_values
 from pde_m3c.model.prior import Prior
@@ -32,7 +30,8 @@ class Operators:
     gets copies and its results are copied, so it may overwrite the one and reuse the other.
 
     Attributes:
-        problem: For a nonlinear model, the run's own copy, with the tangent that is in `use`.
+        problem: For a nonlinear model, the run's own copy, whose forward model is a tangent.
+        touching: The x and the values that this tangent is about, and itself.
         tally: This group's counts.
         model_precision: The relative error of the model's products, as far as it has been measured.
         table: A itself, where a `Keeper` has found that it pays. Its products are not counted.
@@ -55,7 +54,7 @@ class Operators:
         self.signal: tuple[Array, Array] | None = None
         self.model_seconds: float | None = None
         self.declined = 0
-        self._touching: tuple[Array, Values, ForwardModel] | None = None
+        self.touching: tuple[Array, Values, ForwardModel] | None = None
 
     @property
     def precision(self) -> float:
@@ -111,45 +110,6 @@ class Operators:
         """Add the products of the run that is being resumed."""
         if self.team.group == 0:
             self.tally.update(counts)
-
-    def simulate(self, x: Array, values: Values) -> tuple[ForwardModel, Array]:
-        """A nonlinear model's tangent at `x`, and its data as a column. Collective.
-
-        Every group solves for them, since each will need the Jacobian.
-        """
-        made: list[Any] = []
-
-        def prepare() -> None:
-            made.append(self.problem.forward._about(x, self.tally))
-            made.append(made[0]._response(x, self.tally, **values))
-
-        data = self.team.share(lambda _: made[1], 1, 1, prepare)[0]
-        return made[0], _finite(shaped(data, (len(self.problem.data), 1), "the model's simulate"))
-
-    def move(self, x: Array, values: Values) -> None:
-        """Linearize at `x`, unless that has been done. Collective."""
-        known = self._touching is not None and np.array_equal(self._touching[0], x)
-        if self._touching and self.team.all(known and same_values(self._touching[1], values)):
-            self.problem.forward = self._touching[2]  # Without any wrapper that it has been given.
-        else:
-            self.use(self.simulate(x, values)[0], x, values)
-
-    def touching(self, values: Values) -> Array:
-        """The x that the forward model is linearized about, at these `values`."""
-        assert self._touching is not None
-        model = self.problem.forward
-        return model.place(values) if isinstance(model, Following) else self._touching[0]
-
-    def use(self, tangent: ForwardModel, x: Array, values: Values) -> None:
-        """The same, with the `tangent` that `simulate` has given."""
-        self.team.share(lambda _: None, 0, 1, partial(tangent.prepare, **values))
-        old, new = self.problem.forward._log_scale, tangent._log_scale
-        table = self.table_at(values)
-        if table is None or old is None or new is None:
-            self.table, self.declined = None, 0
-        else:
-            self.table = replace(table, pulled=np.exp(new - old)[:, None] * table.pulled)
-        self.problem.forward, self.signal, self._touching = tangent, None, (x, values, tangent)
 
     def forward(self, x: Array, values: Values) -> Array:
         """A x."""

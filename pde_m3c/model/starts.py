@@ -5,6 +5,7 @@ import numpy as np
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array, column_dots
 from pde_m3c.linalg.probes import Stream, rademacher
+from pde_m3c.model import tangents
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Parameter, Value, Values
 from pde_m3c.model.problem import Problem
@@ -95,7 +96,7 @@ class Starts:
         best = weights @ (response * misfit) / energy
         scale = np.sqrt(weights @ misfit**2 / energy) or 1.0
         if not psi.problem.forward._is_linear:  # Its tangent is at the best constant already.
-            moved = self._operators.touching(psi.forward_values)[:, None] - psi.mean
+            moved = tangents.place(self._operators, psi.forward_values)[:, None] - psi.mean
             best = self._operators.dots(moved, np.ones_like(moved))[0] / psi.problem.space.size
             scale = min(scale, self._widest)
         self.scales[name] = np.array([scale])

@@ -97,7 +97,7 @@ def advection_diffusion(section: Section, domain: Domain) -> Any:
     from pde_m3c import fem
     from pde_m3c.fem.meshes import zero_on
 
-    sensors = _sensors(section, domain, one_each=False)
+    sensors = _sensors(section, domain, one_each=len(domain.data.shape) < 2)
     space, groups = (
         sensors.space.dolfinx,
         section.get("dirichlet", list, "a list of boundary groups", []),

@@ -1,12 +1,11 @@
 """Positions from a table or from arrays, under any names."""
 
-from typing import Any
 
 import numpy as np
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array
-from pde_m3c.problem_files.column_names import LATITUDE, LONGITUDE, bare, matching
+from pde_m3c.problem_files.column_names import are_degrees, matching
 from pde_m3c.problem_files.data import Data
 from pde_m3c.problem_files.sections import TABLE_KEYS, Section
 from pde_m3c.readers.arrays import has_variables, is_table, read_array, variables
@@ -51,11 +50,12 @@ class Positions:
             self._columns |= {(owner, axis): x for axis, x in zip("xyz", whole.T, strict=False)}
         self.axes = [axis for axis in "xyz" if (owners[0], axis) in self._columns]
         self._require_complete()
-        pair = [bare(str(self._chosen.get((owners[0], axis), ""))) for axis in "xy"]
-        self.are_degrees = all(
-            name.endswith(words) or name.startswith(words)
-            for name, words in zip(pair, (LONGITUDE, LATITUDE), strict=True)
-        )
+        self.are_degrees = are_degrees(owners[0], *(self._name(axis) for axis in "xy"))
+
+    def _name(self, axis: str) -> str:
+        """That of the first owner's column, as the file has it."""
+        column = self._chosen.get((self._owners[0], axis), "")
+        return self._names[column - 1] if isinstance(column, int) and self._names else str(column)
 
     def _given(self) -> _Chosen:
         keys = {
@@ -159,7 +159,7 @@ class Positions:
         if len(varying) == dimension:
             return varying
         for axis in (axis for axis in varying if axis not in axes):
-            name: Any = self._chosen.get((self._owners[0], axis), axis)
+            name = self._name(axis) or axis
             raise InputError(
                 f"{self._path}: column {name!r} varies, but the domain has {dimension} axes"
             )

@@ -71,7 +71,14 @@ def test_with_theta_given_all_answers_are_those_of_dense_algebra(data):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("std", "noise", "method"),
-    [(2, 3e-3, "exact"), (1, 3e-3, "m3c"), (1, 3e-3, "saa"), (2, 1e-4, "auto"), (3, 1e-3, "auto")],
+    [
+        (2, 3e-3, "exact"),
+        (1, 3e-3, "m3c"),
+        (1, 3e-3, "saa"),
+        (1, 3e-3, "m3c-plain"),
+        (2, 1e-4, "auto"),
+        (3, 1e-3, "auto"),
+    ],
 )
 def test_theta_is_at_the_minimum_of_the_full_laplace_objective(std, noise, method):
     model = Darcy(seed=4)
@@ -264,7 +271,11 @@ class Killed(BaseException):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("method", "rate"), [("exact", 1.0), ("m3c", m3c.Parameter(0.7))])
-def test_a_run_that_is_killed_after_each_iteration_ends_alike(data, tmp_path, method, rate):
+def test_a_run_that_is_killed_after_each_iteration_ends_alike(tmp_path, method, rate):
+    data = drawn(small(), small().grid, 0, noise=2e-4)[
+        1
+    ]  # Far below its start, for several rounds.
+
     def run(**options):
         return m3c.estimate(unknown_theta(small(rate=rate), small().grid, data), method, **options)
 
@@ -273,6 +284,7 @@ def test_a_run_that_is_killed_after_each_iteration_ends_alike(data, tmp_path, me
             raise Killed
 
     whole = run()
+    assert whole.history[-1]["round"] > 2
     for _ in whole.history:
         with pytest.raises(Killed):
             run(out=tmp_path, resume=True, progress=kill)

@@ -30,6 +30,7 @@ def assert_reads(file, matrix, data=VALUE):
     problem = read_problem(file)
     np.testing.assert_allclose(dense(problem), matrix.toarray(), atol=1e-12)
     np.testing.assert_allclose(problem.data, data)
+    assert not problem.notes
 
 
 POINTS = m3c.point_matrix(m3c.Grid((21, 11), 0.1), np.c_[X, Y])
@@ -42,6 +43,7 @@ RAYS = m3c.ray_matrix(m3c.Grid((21, 11), 0.1), ENDS[:2].T, ENDS[2:].T)
         (("X (m)", "Y [m]"), ""),
         (("Easting", "northing_m"), ""),
         (("x_coord", "Z"), ""),
+        (("longitudinal", "lateral"), ", columns = { x = 2, y = 3 }"),
         (("a", "b"), ', columns = { x = "A", y = 3 }'),
     ],
 )

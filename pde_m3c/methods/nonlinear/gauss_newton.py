@@ -11,6 +11,7 @@ from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.evaluation.preconditioners import Recipe
 from pde_m3c.methods.nonlinear.line_search import LineSearch
 from pde_m3c.methods.nonlinear.linearized import Iterate, Linearized
+from pde_m3c.model import tangents
 
 _TRIES, _MIXED_TRIES = 30, 2
 # The steps that Anderson's mixing remembers.
@@ -104,7 +105,7 @@ class GaussNewton:
         psi = self.linear.psi
         x, misfit = psi.mean[:, 0] + found.pair[:, 0], 2 * self.linear.misfit(found.data) / psi.size
         try:
-            psi.operators.use(found.tangent, x, psi.forward_values)
+            tangents.use(psi.operators, found.tangent, x, psi.forward_values)
         except SolveError as error:
             self._line.failure = str(error)
             return False

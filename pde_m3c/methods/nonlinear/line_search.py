@@ -7,6 +7,7 @@ import numpy as np
 from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.nonlinear.linearized import Iterate, Linearized
+from pde_m3c.model import tangents
 
 # The share of its slope that a step has to realize.
 _ENOUGH = 0.1
@@ -38,8 +39,8 @@ class LineSearch:
         """The model at a `pair`, if it can be solved there."""
         psi = linear.psi
         try:
-            tangent, data = psi.operators.simulate(
-                (psi.mean + pair[:, :1])[:, 0], psi.forward_values
+            tangent, data = tangents.simulate(
+                psi.operators, (psi.mean + pair[:, :1])[:, 0], psi.forward_values
             )
         except SolveError as error:
             self.failure = str(error)

@@ -46,7 +46,10 @@ class Rounds:
         report: Callable[[State], None],
     ) -> None:
         self._marginal, self._driver, self._save, self._report = marginal, driver, save, report
-        psi, self._limits = marginal.psi(marginal.box.start), marginal.box.limits
+        psi, self._box = (
+            marginal.psi(marginal.box.start),
+            marginal.box.with_knee(0 * marginal.box.knee),
+        )
         self._tangency = earlier[0] or Tangency.fixed(marginal.problem, psi.mean[:, 0], psi.theta)
         self._course = earlier[1] or Course()
         self._tangency.install(marginal.operators)
@@ -81,10 +84,8 @@ class Rounds:
             # Where x has only stalled, another θ may be easier.
             if course.trouble and not (course.trouble.startswith("stalled") and state.point.size):
                 state.status = course.trouble
-            elif state.point.size:
-                search, state = self._search(search, state)
             else:
-                search, state = self._driver(search, state, self._report)
+                search, state = self._move_theta(search, state)
             if state.status is not None:
                 break
             self._store(state)
@@ -98,8 +99,18 @@ class Rounds:
         self._store(state)
         return search, state
 
+    def _move_theta(self, search: Search, state: State) -> tuple[Search, State]:
+        if not state.point.size:
+            return self._driver(search, state, self._report)
+        try:
+            return self._search(search, state)
+        except SolveError as error:
+            if self._course.round == 1 and not state.history:
+                raise
+            return search, replace(state, status=f"solve failed: {error}")
+
     def _store(self, state: State) -> None:
-        with self._within(self._limits):
+        with self._within(self._box.limits):
             self._save(state, self._tangency, self._course)
 
     def _settle(self, state: State) -> None:
@@ -136,7 +147,7 @@ class Rounds:
     def _within(self, limits: Array) -> Iterator[None]:
         """Other bounds on θ for a while. Knees that a search gives the box are kept."""
         marginal, before = self._marginal, self._marginal.box
-        marginal.box = replace(before, limits=limits).with_knee(before.knee)
+        marginal.box = replace(self._box, limits=limits).with_knee(before.knee)
         try:
             yield
         finally:
@@ -177,7 +188,7 @@ class Rounds:
                 state.point + newton.step / np.abs(newton.step / _UNTRIED).max(initial=1)
             )
         ends = [state.estimate <= box.lower, state.estimate >= box.upper]
-        moved, held = self._moved(state), bool(np.any(ends & (course.limits != self._limits)))
+        moved, held = self._moved(state), bool(np.any(ends & (course.limits != self._box.limits)))
         # Going on to the end adds a little to any move, which is no reason for another round.
         allowed = self._rest(newton) * (2 if course.stage == END else 1)
         if held or moved > allowed or not course.may_end:

@@ -16,6 +16,7 @@ from pde_m3c.errors import SolveError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.methods.evaluation.marginal import Marginal
 from pde_m3c.methods.nonlinear.linearized import Linearized
+from pde_m3c.model import tangents
 from pde_m3c.model.following import Following
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Values
@@ -110,8 +111,10 @@ class Tangency:
     def install(self, operators: Operators) -> None:
         """Make it the run's forward model."""
         problem = operators.problem
-        operators.move(
-            self.x[problem.space.numbers], values := problem.values("forward", self.theta)
+        tangents.move(
+            operators,
+            self.x[problem.space.numbers],
+            values := problem.values("forward", self.theta),
         )
         if values:
             problem.forward = Following(
@@ -123,9 +126,9 @@ class Tangency:
         problem, own = operators.problem, self.x[operators.problem.space.numbers]
         values = problem.values("forward", theta)
         try:
-            operators.move(x := self._path(problem)(values) if values else own, values)
+            tangents.move(operators, x := self._path(problem)(values) if values else own, values)
         except SolveError:
-            operators.move(x := own, values)
+            tangents.move(operators, x := own, values)
         return x
 
     def following(self, linear: Linearized) -> "Tangency":
@@ -138,7 +141,7 @@ class Tangency:
 
         def slope(entry: int) -> Array:
             ends = [entries.values(sign * _STEPS[0] * axes[entry]) for sign in (-1, 1)]
-            below, above = (operators.simulate(x, end)[1] for end in ends)
+            below, above = (tangents.simulate(operators, x, end)[1] for end in ends)
             return linear.fit((below - above) / np.ptp([*map(entries.change, ends)], axis=0)[entry])
 
         slopes = np.stack([*map(slope, range(len(axes)))], axis=2)
@@ -149,7 +152,8 @@ class Tangency:
             if not np.allclose(np.abs([*map(entries.change, ends)]), step, atol=0):
                 return 0 * slopes[..., 0]  # On a bound, it does not matter.
             sides = (
-                operators.simulate(x + slopes[:, 0] @ entries.change(end), end)[1] for end in ends
+                tangents.simulate(operators, x + slopes[:, 0] @ entries.change(end), end)[1]
+                for end in ends
             )
             return linear.fit(2 * here - sum(sides)) / _STEPS[1] ** 2
 

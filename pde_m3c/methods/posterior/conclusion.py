@@ -26,6 +26,7 @@ from pde_m3c.methods.posterior.uncertainty import Laplace
 from pde_m3c.methods.search.basins import Lowest
 from pde_m3c.methods.search.iteration import Search
 from pde_m3c.methods.search.state import CONVERGED, State
+from pde_m3c.model import tangents
 from pde_m3c.model.operators import Operators
 from pde_m3c.version import __version__
 
@@ -108,7 +109,7 @@ def _examine(search: Search, state: State) -> tuple[Solved, dict[str, Any], list
         "scores": appraisal.scores,
     }
     if not problem.forward._is_linear and state.status == CONVERGED:
-        fault, doubts = jacobian_faults(psi, marginal.operators.touching(psi.forward_values))
+        fault, doubts = jacobian_faults(psi, tangents.place(marginal.operators, psi.forward_values))
         resolved = marginal.box.softened(psi.theta)
         errors = tangent_errors(conditional, mean, resolved, marginal.settings.seed)
         state.status, answers["linearization_error"] = fault or CONVERGED, typical(errors)
