@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pde_m3c.errors import InputError
 from pde_m3c.grid.lattice import SLACK, Grid
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, slices
 from pde_m3c.linalg.direct.products import compact
 from pde_m3c.model.between_nodes import Sites
 from pde_m3c.model.indexes import index_of
@@ -37,8 +37,7 @@ def ray_matrix(
         raise InputError(f"the sources have shape {starts.shape}, but the receivers {ends.shape}")
     if outside == "clip":
         starts, ends = _clipped(grid, starts, ends)
-    count = max(1, _CROSSINGS_AT_ONCE // sum(grid.shape))
-    parts = [slice(first, first + count) for first in range(0, len(starts), count)]
+    parts = slices(len(starts), max(1, _CROSSINGS_AT_ONCE // sum(grid.shape)))
     matrix = sparse.vstack([_rays(grid, starts[part], ends[part]) for part in parts], format="csr")
     matrix._index = index_of(sources)
     matrix._places = [grid.origin + grid.spacing * np.stack([starts, ends], axis=1)]

@@ -101,3 +101,19 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
 def column_dots(left: Array, right: Array) -> Array:
     """The inner product of each column of `left` with the same column of `right`."""
     return np.einsum("ij,ij->j", left, right)
+
+
+def unit_columns(size: int, part: slice) -> Array:
+    """Those columns of the identity of that `size`."""
+    return np.eye(size, part.stop - part.start, -part.start)
+
+
+def slices(count: int, width: int) -> list[slice]:
+    """Parts of `count` things, each of that `width` but for the last."""
+    return [slice(first, min(first + width, count)) for first in range(0, count, width)]
+
+
+def aligned_zeros(size: int) -> Array:
+    """They begin on a cache line."""
+    spare = np.zeros(size + 8)
+    return spare[-spare.ctypes.data // 8 % 8 :][:size]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from pde_m3c.errors import SolveError
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, slices, unit_columns
 from pde_m3c.linalg.memory import block_width
 from pde_m3c.linalg.probes import Stream, gaussian
 from pde_m3c.linalg.whitening import NOT_POSITIVE, Product, Whitener
@@ -68,9 +68,8 @@ class LowRank(Whitener):
     def deficit(self) -> Iterator[Array]:
         """Z with P⁻¹ = R⁻¹ / floor − Z Zᵀ, in blocks of columns."""
         weights = np.sqrt((1 / self.floor - 1 / self.levels).clip(0))[:, None]
-        rank, width = len(weights), block_width(self.size, 256)
-        for first in range(0, rank, width):
-            units = np.eye(rank, min(width, rank - first), -first)
+        for part in slices(len(weights), block_width(self.size, 256)):
+            units = unit_columns(len(weights), part)
             yield self._noise.whiten_transpose(self.combined(weights * units))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, unit_columns
 from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.linalg.probes import Stream, generators
 from pde_m3c.model.costs import flop_seconds, model_seconds
@@ -88,12 +88,11 @@ class Keeper:
         def prepare() -> None:
             self._problem.forward.prepare(**values)
 
-        def units(count: int, part: slice) -> Array:
-            return np.eye(count, part.stop - part.start, -part.start)
-
         if self.passes == self._columns:
             images = operators.team.share(
-                lambda part: operators.forward(units(space.size, part)[space.numbers], values),
+                lambda part: operators.forward(
+                    unit_columns(space.size, part)[space.numbers], values
+                ),
                 space.size,
                 operators.width,
                 prepare,
@@ -101,7 +100,9 @@ class Keeper:
             return np.hstack(images).T[space.numbers]
         if self.passes == self._rows:
             return operators.fields(
-                lambda part: operators.adjoint(units(self._rows, part), values), self._rows, prepare
+                lambda part: operators.adjoint(unit_columns(self._rows, part), values),
+                self._rows,
+                prepare,
             )
         readings = len(kept) // self._sensors
         rows = operators.fields(

@@ -80,13 +80,8 @@ class PointMatern(MaternPrior):
         return {name: matrices @ x for name, matrices in slopes.items()}
 
     def _sample(self, generators: list[np.random.Generator], values: Values) -> Array:
-        def root(_: Kernel) -> Array:
-            # Points that coincide, and smooth kernels, are singular to rounding.
-            matrix = self._matrix(values).copy()
-            matrix.flat[:: len(matrix) + 1] += 1e-14 * len(matrix) + 1e-11
-            return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-
-        return self._kept("root", values, root) @ self.space.white_noise(generators)
+        root = self._kept("root", values, lambda _: kernel_root(self._matrix(values)))
+        return root @ self.space.white_noise(generators)
 
     @cached_property
     def _scales(self) -> tuple[Array, Array]:
@@ -153,6 +148,13 @@ def _symmetric(
 def dense_kernel(points: Array, kernel: Kernel) -> Array:
     """The kernel between all the points."""
     return _symmetric(points, kernel, ())
+
+
+def kernel_root(matrix: Array) -> Array:
+    """Its lower Cholesky factor, though repeated points and smooth kernels make it singular."""
+    matrix = matrix.copy()
+    matrix.flat[:: len(matrix) + 1] += 1e-14 * len(matrix) + 1e-11
+    return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
 
 def dense_slopes(points: Array, shape: MaternShape, values: Values) -> dict[str, Array]:

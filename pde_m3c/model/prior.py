@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from pde_m3c.errors import InputError
-from pde_m3c.linalg.arrays import Array, own_rows, real_array, whole_number
+from pde_m3c.linalg.arrays import Array, own_rows, real_array, unit_columns, whole_number
 from pde_m3c.model.parameter import Parameter, Value, Values, parameters_among, positive_setting
 from pde_m3c.model.roles import MEAN, OTHER, STD, Role
 from pde_m3c.model.space import Space
@@ -31,7 +31,7 @@ class CoarseModel:
 
     def basis(self, part: slice) -> Array:
         """Columns of W."""
-        return self.times(np.eye(self.rank, part.stop - part.start, -part.start))
+        return self.times(unit_columns(self.rank, part))
 
 
 class Prior(ABC):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pde_m3c.errors import SolveError
-from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.arrays import Array, column_dots, slices, unit_columns
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.prior import White
@@ -140,10 +140,6 @@ class Psi:
         prepare = partial(self.problem.forward.prepare, **self.forward_values)
         return self.operators.team.share(work, 1, 1, prepare)[0]
 
-    def unit_columns(self, part: slice) -> Array:
-        """Columns of the m × m identity."""
-        return np.eye(self.size, part.stop - part.start, -part.start)
-
     @cached_property
     def sparse_matrix(self) -> Any:
         """Ψ as a sparse matrix, or None if it is not one."""
@@ -160,8 +156,8 @@ class Psi:
         self.keep_signal()
         assert self.operators.signal is not None
         matrix = self.prior_values["std"] ** 2 * self.operators.signal[1]
-        for first in range(0, self.size, 256):
-            units = self.unit_columns(part := slice(first, min(first + 256, self.size)))
+        for part in slices(self.size, 256):
+            units = unit_columns(self.size, part)
             between = self.remainder(units) if self.problem.between_nodes else 0
             matrix[:, part] += self.noise(units) + between
         skew, units = matrix - matrix.T, 1 / np.abs(np.diag(matrix))

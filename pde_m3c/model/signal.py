@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, unit_columns
 from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.operators import Operators
 from pde_m3c.model.parameter import Values
@@ -24,7 +24,7 @@ def form_signal(
         return matrix if table.basis is None else table.basis @ matrix @ table.basis.T
 
     def work(part: slice) -> Array:
-        pulled = operators.adjoint(np.eye(size, part.stop - part.start, -part.start), forward)
+        pulled = operators.adjoint(unit_columns(size, part), forward)
         return operators.forward(operators.covariance(pulled, prior), forward)
 
     return np.hstack(operators.team.share(work, size, operators.width, prepare))

@@ -4,13 +4,14 @@ from copy import copy
 from typing import Any, Self
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 
 from pde_m3c.errors import InputError
 from pde_m3c.linalg.arrays import Array
 from pde_m3c.linalg.memory import require_memory
 from pde_m3c.model.kernel import Kernel
 from pde_m3c.model.parameter import Value, Values, positive_setting
+from pde_m3c.model.point_matern import kernel_root
 from pde_m3c.model.prior import Prior
 from pde_m3c.model.roles import Role
 from pde_m3c.model.shape import MaternShape
@@ -82,9 +83,7 @@ class SpaceTime(Prior):
         if what not in (tables := self._kept[1]):
             lags = [times[:, None] - (times[0] if self._by_fft and what != "root" else times)]
             table = self._shape.slopes(own, lags)[what][0] if what in _NAMES else kernel(lags)
-            if what == "root":  # A smooth kernel is singular to rounding.
-                table = linalg.cholesky(table + (1e-14 * len(times) + 1e-11) * np.eye(len(times))).T
-            tables[what] = table
+            tables[what] = kernel_root(table) if what == "root" else table
         return tables[what]
 
     def _in_time(self, what: str, x: Array, values: Values) -> Array:

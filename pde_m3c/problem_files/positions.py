@@ -1,6 +1,5 @@
 """Positions from a table or from arrays, under any names."""
 
-
 import numpy as np
 
 from pde_m3c.errors import InputError

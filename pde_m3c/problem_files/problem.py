@@ -53,7 +53,7 @@ def _read(
     positive = forward.get("positive", bool, "true or false", False)
     if kind in pictures.KINDS:
         if any(name in top for name in DOMAINS):
-            raise forward.error("kind", "takes its grid from the frames; remove [grid] and [mesh]")
+            raise forward.error("kind", "takes its grid from the data; remove [grid] and [mesh]")
         data, model = pictures.KINDS[kind](forward, source)
         domain = Domain(data, say, model.space)
     else:

@@ -29,8 +29,9 @@ def read_other(path: Path, sets: Sequence[str] | None) -> MeshFile:
         content = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path, 20)).encode()
         if b"<dolfin" not in content[:4096]:
             raise InputError(f"{path} is XML, but not a mesh of DOLFIN")
-        beside = path.name.partition(".xml")[0] + "_facet_region.xml"
-        if b"<mesh_value_collection" in content or path.with_name(beside).exists():
+        stem = path.name.partition(".xml")[0]
+        beside = [path.with_name(f"{stem}_{kind}_region.xml") for kind in ("facet", "physical")]
+        if b"<mesh_value_collection" in content or any(map(Path.exists, beside)):
             notes = (f"The tags of {path} are not read; for tags, write the mesh as XDMF.",)
     if re.search(rb'DATASET +POLYDATA|type="PolyData"', content[:4096]):
         raise InputError(f"{path} is VTK's polygonal data; save it as an unstructured grid")

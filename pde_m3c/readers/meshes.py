@@ -44,18 +44,17 @@ _ROUNDING = 16 * np.finfo(np.float64).eps
 class MeshData:
     """A mesh of one cell type, with points and cells in the order of the file.
 
-    Attributes
-    ----------
-    points : (n, dim), only those that are a corner of some cell.
-    cells : (c, k) indices of points, in meshio's vertex order.
-    cell_type : "triangle", "quad", "tetra" or "hexahedron".
-    cell_tags : (c,), or None if no cell is in a group. A cell in no group has 0, and a cell
-        in several has the lowest.
-    facets : (f, j), the tagged facets. One that is in several groups is listed once for each.
-    facet_tags : (f,).
-    names : the tag of each named group of facets.
-    mixed : an error message for "cell_tags", "facet_tags" or "facets" if they come from sets of
-        tags that contradict each other.
+    Attributes:
+        points: (n, dim), only those that are a corner of some cell.
+        cells: (c, k) indices of points, in meshio's vertex order.
+        cell_type: "triangle", "quad", "tetra" or "hexahedron".
+        cell_tags: (c,), or None if no cell is in a group. A cell in no group has 0, and a cell
+            in several has the lowest.
+        facets: (f, j), the tagged facets. One that is in several groups is listed once for each.
+        facet_tags: (f,).
+        names: The tag of each named group of facets.
+        mixed: An error message for "cell_tags", "facet_tags" or "facets" if they come from sets of
+            tags that contradict each other.
     """
 
     points: Array

@@ -39,11 +39,10 @@ class Table:
 
     A column is given by its name, in any letter case and spacing, or by its position from 1.
 
-    Attributes
-    ----------
-    names : the header as written; empty if the file has none.
-    lines : the line of the file on which each data row begins, from 1.
-    width : the number of columns.
+    Attributes:
+        names: The header as written; empty if the file has none.
+        lines: The line of the file on which each data row begins, from 1.
+        width: The number of columns.
     """
 
     def __init__(self, path: Path, layout: Layout, decimal: str | None) -> None:

@@ -17,14 +17,8 @@ from pde_m3c.storage.signatures import Signature
 
 CHECKPOINT = "checkpoint.npz"
 # They limit a run or shape its output, and do not change the path that it takes.
-_MAY_CHANGE: tuple[str, ...] = (
-    "max_iterations",
-    "max_solver_steps",
-    "max_probes",
-    "samples",
-    "widen",
-)
-_MAY_CHANGE += ("starts", "scan")
+_MAY_CHANGE = {"max_iterations", "max_solver_steps", "max_probes", "starts", "scan"}
+_MAY_CHANGE |= {"samples", "widen"}
 _GROUPS = ("box", "state", "declared", "measured", "tangency", "course")
 _NONLINEAR: dict[str, Any] = {"tangency": Tangency, "course": Course}
 

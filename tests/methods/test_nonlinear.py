@@ -399,6 +399,7 @@ def test_the_median_and_the_interval_are_in_the_users_units(tmp_path):
         posterior.interval(95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("std", "noise", "trusted"), [(0.4, 0.02, True), (2.5, 0.02, False)])
 def test_the_warning_comes_where_markov_chains_disagree_with_the_gaussian(std, noise, trusted):
     result, distance, drift = against_chains(1, std, noise, steps=6000)

@@ -176,13 +176,14 @@ def test_a_vtk_mesh_has_its_cells_and_tags(tmp_path, name, binary):
     assert not read_mesh_data(tmp_path / name, tags=["rank"]).cell_tags.any()
 
 
-def test_a_dolfin_mesh_is_read_and_its_unread_tags_are_named(tmp_path):
+@pytest.mark.parametrize("tags", ["facet", "physical"])
+def test_a_dolfin_mesh_is_read_and_its_unread_tags_are_named(tmp_path, tags):
     data = read_mesh_data(MESH)
     meshio.dolfin.write(
         str(tmp_path / "a.xml"), meshio.Mesh(data.points, [("triangle", data.cells)])
     )
     (tmp_path / "b.xml.gz").write_bytes(gzip.compress((tmp_path / "a.xml").read_bytes()))
     assert_same_mesh(tmp_path / "b.xml.gz")
-    (tmp_path / "a_facet_region.xml").write_text("<dolfin/>")
+    (tmp_path / f"a_{tags}_region.xml").write_text("<dolfin/>")
     with pytest.warns(InputWarning, match="tags .* are not read"):
         assert_same_mesh(tmp_path / "a.xml")

@@ -8,7 +8,7 @@ from pde_m3c.fem.assembly.matrices import Matrix
 from pde_m3c.fem.models.steps import LinearStep
 from pde_m3c.fem.sensors.base import Rows
 from pde_m3c.fem.spaces import MeshSpace
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, unit_columns
 from pde_m3c.linalg.memory import block_width
 from pde_m3c.model.forward import ForwardModel
 
@@ -70,5 +70,5 @@ class Sensitivity(ForwardModel):
             rows = np.stack([one.pull(units, multiplier) for one in self._experiments], axis=2)
             return rows.reshape(len(rows), units.shape[1] * len(self._experiments))
 
-        units = np.eye(self._count, sensors.stop - sensors.start, -sensors.start)
+        units = unit_columns(self._count, sensors)
         return np.hstack([*map(pulled, self._split(units))])

@@ -14,7 +14,7 @@ from pde_m3c.fem.models.observing import Timetable, last_time
 from pde_m3c.fem.models.pde import PDEModel, field_values, settled_with_source
 from pde_m3c.fem.models.steps import LinearStep
 from pde_m3c.fem.models.timeline import Timeline, time_setter
-from pde_m3c.linalg.arrays import Array, positive_number, whole_number
+from pde_m3c.linalg.arrays import Array, positive_number, slices, unit_columns, whole_number
 from pde_m3c.model.parameter import Values
 from pde_m3c.model.space import History
 
@@ -124,7 +124,7 @@ class _InTime(PDEModel):
         """All steps are the same, so a sensor's march back passes its rows for every time."""
         self.prepare(**values)
         count, every = sensors.stop - sensors.start, self._observer.count
-        first = self._observer.pull(np.eye(every, count, -sensors.start))
+        first = self._observer.pull(unit_columns(every, sensors))
         pulled = [first, *(np.zeros_like(first) for _ in range(1, self._march.width))]
         rows = np.zeros((self._readings_per_sensor, *first.shape))
         for level in range(self._march.count + 1):
@@ -143,7 +143,7 @@ class _InTime(PDEModel):
     def _gradient_parts(self, columns: int) -> list[slice]:
         width = np.clip(self._room(1) // self._march.count, _FEWEST_COLUMNS, 64)
         width = min(int(width), max(self._room(1) // 4, 1))
-        return [slice(first, first + width) for first in range(0, columns, width)]
+        return slices(columns, width)
 
     def _pull_back(
         self, y: Array, x: Array | None, loaded: bool, totals: dict[str, Array]

@@ -12,7 +12,7 @@ from pde_m3c.fem.assembly.forms import with_whole_fields
 from pde_m3c.fem.cells import tabulate
 from pde_m3c.fem.sensors.locating import Located
 from pde_m3c.fem.spaces import MeshSpace
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, slices
 
 # An expression that is no polynomial in a cell is interpolated with at most this degree.
 _HIGHEST_DEGREE = 6
@@ -92,7 +92,7 @@ class AtPoints:
             return np.einsum("pn,cd->pcnd", shares, np.eye(self.components)).reshape(shape)
         found = np.empty(shape)
         step = max(1, _NUMBERS_AT_ONCE // (shares.shape[1] * self.components * width))
-        for part in (slice(first, first + step) for first in range(0, len(found), step)):
+        for part in slices(len(found), step):
             values = self._compiled.eval(self._space.mesh, located.cells[part])
             values = values.reshape(len(values), shares.shape[1], *shape[1:])
             found[part] = np.einsum("pn,pncd->pcd", shares[part], values)

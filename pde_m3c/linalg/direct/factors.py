@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, aligned_zeros
 from pde_m3c.linalg.direct.compiling import kernels
 from pde_m3c.linalg.direct.elimination import Elimination
 
@@ -121,8 +121,7 @@ _kept = threading.local()
 def _work(size: int) -> Array:
     """At least `size` numbers that begin on a cache line. New memory is slow, so they are kept."""
     if not hasattr(_kept, "work") or len(_kept.work) < size:
-        spare = np.empty(size + 8)
-        _kept.work = spare[-spare.ctypes.data // 8 % 8 :][:size]
+        _kept.work = aligned_zeros(size)
     return _kept.work
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, aligned_zeros
 from pde_m3c.linalg.direct.compiling import kernels
 
 # Below this many entries, calling the kernel takes longer than SciPy's whole product.
@@ -40,8 +40,6 @@ def sparse_product(matrix: Any, block: Array) -> Array:
 
 def _aligned(block: Array, width: int) -> Array:
     """The block with zeros up to that `width`, beginning on a cache line."""
-    size = len(block) * width
-    spare = np.zeros(size + 8)
-    padded = spare[-spare.ctypes.data // 8 % 8 :][:size].reshape(-1, width)
+    padded = aligned_zeros(len(block) * width).reshape(-1, width)
     padded[:, : block.shape[1]] = block
     return padded

@@ -7,7 +7,7 @@ with GᵀG near the inverse of the covariance, whatever the rank of that.
 import numpy as np
 from scipy import sparse
 
-from pde_m3c.linalg.arrays import Array, Indices
+from pde_m3c.linalg.arrays import Array, Indices, slices
 from pde_m3c.linalg.direct.compiling import kernels
 from pde_m3c.linalg.local.neighbours import coarse_to_fine, earlier_neighbours, jittered
 from pde_m3c.linalg.whitening import Triangular
@@ -95,5 +95,4 @@ def pair_dots(block: Array, left: Indices, right: Indices) -> Array:
 
 
 def _parts(count: int, each: int) -> list[slice]:
-    step = max(1, _NUMBERS_AT_ONCE // each)
-    return [slice(first, first + step) for first in range(0, count, step)]
+    return slices(count, max(1, _NUMBERS_AT_ONCE // each))

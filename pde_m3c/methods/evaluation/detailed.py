@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.arrays import Array, column_dots, unit_columns
 from pde_m3c.linalg.memory import memory_per_rank
 from pde_m3c.linalg.whitening import DenseFactor, Whitener
 from pde_m3c.methods.evaluation.coarse import Coarse, prior_slopes
@@ -51,7 +51,7 @@ class Detailed(Coarse):
         variances = model.variances
 
         def rows(part: slice) -> Array:
-            return model.transpose_times(psi.operators.adjoint(psi.unit_columns(part), {}))
+            return model.transpose_times(psi.operators.adjoint(unit_columns(psi.size, part), {}))
 
         def spectrum(values: Values) -> Array:
             return values["std"] ** 2 * variances(values)[first:].clip(0)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pde_m3c.linalg.arrays import Array
+from pde_m3c.linalg.arrays import Array, unit_columns
 from pde_m3c.linalg.probes import Stream, rademacher
 from pde_m3c.linalg.projection import projected
 from pde_m3c.linalg.sparse_factor import SparseFactor
@@ -62,7 +62,7 @@ class Exact(Evaluator):
             fit_gradient, trace_gradient = self.marginal.differences(point, self._terms, base).T
         else:
             probes = psi.columns(
-                lambda part: whitener.whiten_transpose(psi.unit_columns(part)), psi.size
+                lambda part: whitener.whiten_transpose(unit_columns(psi.size, part)), psi.size
             )
             fit_gradient, traces = self.marginal.gradients(fit, probes)
             trace_gradient = traces.sum(axis=1)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pde_m3c.errors import InputError, SolveError
-from pde_m3c.linalg.arrays import Array, column_dots
+from pde_m3c.linalg.arrays import Array, column_dots, unit_columns
 from pde_m3c.linalg.memory import block_width
 from pde_m3c.methods.posterior.conditional import Conditional
 from pde_m3c.methods.posterior.drawn import drawn_variance
@@ -142,7 +142,7 @@ class Targets:
         response = psi.constant_response if free_mean else np.empty(0)
 
         def work(part: slice) -> Array:
-            units = np.eye(self.count, part.stop - part.start, -part.start)
+            units = unit_columns(self.count, part)
             crossed, before = self._moments(psi, units)
             if between is not None:
                 image = between(np.vstack([0 * crossed, units]))

@@ -127,16 +127,19 @@ def _differences(
         except SolveError:
             return np.array([sides[1] - point, change(sides[1])])
 
+    def counted(number: int) -> tuple[Array, int]:
+        known = evaluator.evaluations
+        return along(number), max(evaluator.evaluations - known, 1)
+
     if len(axes) >= _MANY_AXES:
         marginal.say(f"measuring the curvature of F along {len(axes)} axes")
-    before, found = evaluator.evaluations, _each(marginal, along, len(axes), _MANY_AXES)
-    evaluator.evaluations = before + len(axes)  # Whichever group made them.
+    before = evaluator.evaluations
+    found, counts = zip(*_each(marginal, counted, len(axes), _MANY_AXES), strict=True)
+    evaluator.evaluations = before + sum(counts)  # Whichever group made them.
     return np.stack(found, axis=1)
 
 
-def _each(
-    marginal: Marginal, task: Callable[[int], Array], count: int, least: int = 0
-) -> list[Array]:
+def _each[T](marginal: Marginal, task: Callable[[int], T], count: int, least: int = 0) -> list[T]:
     """Tasks with operators of their own to build: a group to each, if there are enough of them."""
     team = marginal.operators.team
     if count < max(least, 2 * team.groups):
