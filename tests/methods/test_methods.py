@@ -7,6 +7,8 @@ from scipy.optimize import minimize
 
 import pde_m3c as m3c
 from pde_m3c.methods.evaluation.majorant import Majorant
+from pde_m3c.methods.evaluation.probing import Probing
+from pde_m3c.methods.search.driver import drive, make_search
 from pde_m3c.model.keeping import Keeper
 from pde_m3c.model.psi import Psi
 
@@ -58,6 +60,16 @@ def test_each_method_and_gradient_reaches_the_minimum(method, tolerance, gradien
     assert result.converged
     assert excess(case, result) < tolerance
     assert result.theta_std == pytest.approx(m3c.estimate(case.problem, "exact").theta_std, rel=0.3)
+
+
+def test_the_history_counts_every_value_of_f_that_differences_take(monkeypatch):
+    calls, sweep = [], Probing._sweep
+    monkeypatch.setattr(Probing, "_sweep", lambda *given: calls.append(1) or sweep(*given))
+    problem = Deblurring(CASES["covariance"]).problem
+    marginal = marginal_of(problem, method="saa", gradient="fd-objective")
+    search = make_search(marginal)
+    state = drive(search, search.first_state(marginal.box.start), lambda _: None)
+    assert sum(line["evaluations"] for line in state.history) == len(calls)
 
 
 @pytest.mark.parametrize("name", ["covariance", "model"])
