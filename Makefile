@@ -8,8 +8,9 @@ RANKS ?= 2
 
 setup: $(READY)
 
+# Python then compiles only the modules that are imported, which is a small part of them.
 $(RUNNABLE): pyproject.toml setup/versions.lock
-	bash setup/make-venv fem
+	bash setup/make-venv fem --no-compile
 	touch $@
 
 $(READY): pyproject.toml setup/versions.lock

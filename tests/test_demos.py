@@ -124,7 +124,7 @@ def test_the_survey_finds_its_layers(tmp_path):
         ("advection-diffusion --mesh 12 --sensors 5 --forces 2 --steps 4 --plot-objective", 6),
         ("advection-diffusion --mesh 16 --sensors 8 --steps 4 --method saa", 6),
         ("seismic --size 12 --sources 8 --receivers 9 --prior spde --solver ksp", 6),
-        ("super-resolution --size 16 --frames 1 --factor 2 --widen", 4),
+        ("super-resolution --size 16 --frames 1 --factor 2 --widen", 5),
     ],
 )
 @pytest.mark.slow_after_first

@@ -83,7 +83,9 @@ def test_with_theta_given_all_answers_are_those_of_dense_algebra(data):
 def test_theta_is_at_the_minimum_of_the_full_laplace_objective(std, noise, method):
     model = Darcy(seed=4)
     data = drawn(model, model.grid, 4, std, noise=noise)[1]
-    result = m3c.estimate(unknown_theta(model, model.grid, data), method)
+    # Algorithm 1 has no control variate, and takes as many probes as on a linear problem.
+    options = {"probes": 400} if method == "m3c-plain" else {}
+    result = m3c.estimate(unknown_theta(model, model.grid, data), method, **options)
     assert result.converged
     assert Dense(model, model.grid, data, result.posterior.mean).excess(result) < 0.25
 
