@@ -118,6 +118,11 @@ def parameters_among(settings: Mapping[str, Any]) -> dict[str, Parameter]:
     return {name: item for name, item in settings.items() if isinstance(item, Parameter)}
 
 
+def with_starts(parameters: Mapping[str, Parameter], values: Values) -> dict[str, Any]:
+    """`values`, with the starts of the `parameters` that it does not name."""
+    return {name: item.start for name, item in parameters.items()} | dict(values)
+
+
 def same_values(left: Values | None, right: Values) -> bool:
     """Whether something built for `left` still holds for `right`."""
     return left is not None and all(np.array_equal(left[name], right[name]) for name in right)

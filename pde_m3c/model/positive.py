@@ -12,7 +12,7 @@ from pde_m3c.linalg.arrays import Array, own_rows
 from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.forward import ForwardModel, as_forward_model, shaped
 from pde_m3c.model.nonlinear import NonlinearModel
-from pde_m3c.model.parameter import Parameter
+from pde_m3c.model.parameter import Parameter, with_starts
 
 # Beyond this logarithm, the square of the value is no longer a double.
 _LARGEST = 300.0
@@ -36,16 +36,13 @@ class Positive(NonlinearModel):
     def _stand_in(self) -> ForwardModel:
         return _Scaled(self._inner, np.empty(0))
 
-    def _completed(self, values: dict[str, Any]) -> dict[str, Any]:
-        return {name: item.start for name, item in self.parameters.items()} | values
-
     def simulate(self, x: Array, /, **values: Any) -> Array:
         x = own_rows(x, "x")
         tangent = self._stand_in()._about(x, Counter())
-        return tangent._response(x, Counter(), **self._completed(values))[:, 0]
+        return tangent._response(x, Counter(), **with_starts(self.parameters, values))[:, 0]
 
     def jacobian(self, x: Array, /, **values: Any) -> Any:
-        x, values = own_rows(x, "x"), self._completed(values)
+        x, values = own_rows(x, "x"), with_starts(self.parameters, values)
         tangent = self._stand_in()._about(x, Counter())
 
         def apply(block: Array) -> Array:

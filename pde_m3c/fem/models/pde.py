@@ -17,7 +17,7 @@ from pde_m3c.linalg.arrays import Array, real_array
 from pde_m3c.linalg.memory import block_width
 from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.forward import ForwardModel, PlacedMatrix
-from pde_m3c.model.parameter import Parameter, Values
+from pde_m3c.model.parameter import Parameter, Values, with_starts
 from pde_m3c.model.space import Space
 
 
@@ -143,10 +143,10 @@ class PDEModel(ForwardModel):
 
 
 def whole_values(parameters: dict[str, Parameter], values: Values) -> Any:
-    """`values`, with the starts of the `parameters` that it does not name."""
+    """`with_starts`, refusing a name that is none of the `parameters`."""
     if unknown := values.keys() - parameters.keys():
         raise InputError(f"{sorted(unknown)} is not among the parameters {list(parameters)}")
-    return {name: item.start for name, item in parameters.items()} | dict(values)
+    return with_starts(parameters, values)
 
 
 def field_values(space: Any, field: Any, name: str) -> Array:

@@ -15,7 +15,7 @@ from pde_m3c.fem.models.pde import PDEModel, field_values, settled_with_source
 from pde_m3c.fem.models.steps import LinearStep
 from pde_m3c.fem.models.timeline import Timeline, time_setter
 from pde_m3c.linalg.arrays import Array, positive_number, slices, unit_columns, whole_number
-from pde_m3c.model.parameter import Values
+from pde_m3c.model.parameter import Values, with_starts
 from pde_m3c.model.space import History
 
 _CACHED_NODES, _CACHED_COLUMNS = 8000, 24
@@ -77,7 +77,7 @@ class _InTime(PDEModel):
     def _require_fixed_sensors(self, end: float) -> None:
         if (set_time := self._timeline.set_time) is None:
             return
-        starts: Any = {name: item.start for name, item in self.parameters.items()}
+        starts = with_starts(self.parameters, {})
         for share in (0.0, 0.618, 1.0):
             set_time(share * end)
             if self._observer.update(starts) and share:

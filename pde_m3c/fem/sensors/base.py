@@ -13,7 +13,7 @@ from pde_m3c.fem.spaces import MeshSpace
 from pde_m3c.linalg.arrays import Array, Indices
 from pde_m3c.linalg.team import sum_over
 from pde_m3c.model.forward import ForwardModel
-from pde_m3c.model.parameter import Parameter, Values, neighbours
+from pde_m3c.model.parameter import Parameter, Values, neighbours, with_starts
 
 _STEP = 1e-5
 
@@ -79,8 +79,7 @@ class Sensors(ForwardModel):
         return [Rows(slope, self.space.comm) for slope in slopes]
 
     def _at(self, values: Values) -> Rows:
-        starts: Any = {name: item.start for name, item in self.parameters.items()}
-        self._kept.update(starts | values)
+        self._kept.update(with_starts(self.parameters, values))
         return self._kept.value
 
     def apply(self, x: Array, /, **values: Any) -> Array:
